@@ -1,0 +1,1 @@
+"""Models for repeated trajectories driven by measured inputs."""

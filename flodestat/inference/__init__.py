@@ -1,0 +1,1 @@
+"""Covariances, bands, tests and resampling, on arrays."""

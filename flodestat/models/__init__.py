@@ -1,0 +1,1 @@
+"""The three models. Each says only what its design is."""

@@ -1,0 +1,49 @@
+"""Trials as rectangular arrays: what the data layer hands to the engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Trials:
+    """N trials on at most J nodes each, in the user's units.
+
+    A node is a time at which every input has a value. Trials are left-aligned: node 0 is a
+    trial's own first time, and the nodes from ``length[i]`` on are padding.
+
+    Attributes
+    ----------
+    time : ndarray, (1, J) or (N, J)
+        One row when all trials start together on one grid, though they may end early.
+        Otherwise a row a trial, padded by repeating its last time. Never NaN.
+    response : ndarray, (N, J)
+        NaN where nothing was observed, and on padding.
+    columns : tuple of ndarray, each (N, J) or (N, 1)
+        The design's columns, finite everywhere. The shape is (N, 1) if and only if the column
+        is constant within every training trial.
+    length : ndarray of int, (N,)
+        The number of nodes in use.
+    """
+
+    time: Array
+    response: Array
+    columns: tuple[Array, ...]
+    length: Array
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def take(self, rows: Array | slice) -> Trials:
+        """Return the trials at the given positions."""
+        return Trials(
+            self.time if len(self.time) == 1 else self.time[rows],
+            self.response[rows],
+            tuple(column[rows] for column in self.columns),
+            self.length[rows],
+        )

@@ -1,0 +1,1 @@
+"""Results objects, their summaries, predictions, plots and files."""
