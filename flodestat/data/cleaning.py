@@ -1,0 +1,186 @@
+"""Finding a table's columns, and reading any dtype as numbers or as a factor."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from flodestat.numerics.trials import Array
+
+#: Text that stands for a missing number, in lower case.
+MISSING_TEXT = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null"})
+
+#: Turns a row's position into words for a message, such as "trial 3 at time 0.5".
+Locate = Callable[[int], str]
+
+
+def show(value: Any) -> str:
+    """Return a value as a message should print it: text quoted, numbers bare."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """Return the first few values, and how many more there are."""
+    values = list(values)
+    text = ", ".join(map(show, values[:limit]))
+    return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return ``1 trial`` or ``2 trials``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def not_a_column(name: Any, columns: Iterable[Any]) -> str:
+    """Say that `name` is not a column, and which one may have been meant."""
+    names = [str(column) for column in columns]
+    folded = {column.strip().casefold(): column for column in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    return f"{show(name)} is not a column of the data.{hint} The columns are {listing(names, 12)}."
+
+
+def check_frame(frame: Any) -> None:
+    """Refuse anything but a DataFrame with rows and with one name to a column."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"The data must be a pandas DataFrame, not {type(frame).__name__}. "
+            "For arrays, use FunctionalDataFrame.from_arrays."
+        )
+    if frame.empty:
+        raise ValueError("The data are empty. Check the filter or the file that produced them.")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise ValueError("The columns have several levels of names. Give each column one name.")
+    names = [str(name) for name in frame.columns]
+    if len(set(names)) < len(names):
+        repeated = pd.Index(names)[pd.Index(names).duplicated()].unique()
+        raise ValueError(
+            f"The data have duplicate column names: {listing(repeated)}. Rename or drop the copies."
+        )
+
+
+def plain_index(values: Any) -> pd.Index:
+    """Return distinct values as an Index that depends on them, not on how they were stored."""
+    index = pd.Index(values, tupleize_cols=False)
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.categories.take(index.codes)
+    if isinstance(index.dtype, np.dtype) and index.dtype != object:
+        return index.copy(deep=True)
+    return pd.Index(index.tolist(), tupleize_cols=False)
+
+
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return codes, -1 where missing, and the levels in use: sorted, or in category order."""
+    try:
+        try:
+            codes, levels = pd.factorize(column, sort=True)
+        except TypeError:  # values that cannot be compared, such as dates among numbers
+            codes, levels = pd.factorize(column)
+            order = np.argsort([str(level) for level in levels], kind="stable")
+            codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+    except (TypeError, NotImplementedError):
+        raise TypeError(
+            f"Column {show(column.name)} holds lists or other containers. "
+            "Give each value a row of its own, for example with DataFrame.explode."
+        ) from None
+    return codes, plain_index(levels)
+
+
+def _parse(levels: pd.Index) -> tuple[Array, Array]:
+    """Return the number that each level stands for, and which levels are other text."""
+    values, text = np.full(len(levels), np.nan), np.zeros(len(levels), bool)
+    for i, level in enumerate(levels):
+        if isinstance(level, str) and level.strip().lower() in MISSING_TEXT:
+            continue
+        try:
+            # Python would read the label "1_2" as twelve.
+            values[i] = float(level.replace("_", "?") if isinstance(level, str) else level)
+        except (TypeError, ValueError, OverflowError):
+            text[i] = True
+    return values, text
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Tell whether a column holds categories. One that is mostly numbers does not."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or types.is_bool_dtype(column.dtype):
+        return True
+    if types.is_numeric_dtype(column.dtype) or column.dtype.kind == "m":
+        return False
+    codes, levels = factorize(column)
+    if levels.inferred_type == "boolean":
+        return True
+    values, text = _parse(levels)
+    counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
+    return bool(counts[text].sum() > counts[~np.isnan(values)].sum())
+
+
+def numbers(column: pd.Series, locate: Locate, *, copy: bool = True, remedy: str = "") -> Array:
+    """Return a column as floats, NaN where missing. Refuse text and infinities."""
+    if column.dtype.kind == "c":
+        raise TypeError(
+            f"Column {show(column.name)} holds complex numbers. Take their real part or modulus."
+        )
+    if column.dtype.kind == "m":
+        values = column.astype("timedelta64[ns]").to_numpy() / np.timedelta64(1, "s")
+    elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        values = column.to_numpy().astype(float, copy=copy)
+    elif column.dtype.kind in "fiu":
+        values = np.array(column.to_numpy(dtype=float, na_value=np.nan))
+    else:
+        codes, levels = factorize(column)
+        parsed, text = _parse(levels)
+        if text.any():
+            row = int(np.argmax(np.append(text, False)[codes]))
+            raise ValueError(
+                f"Column {show(column.name)} must hold numbers, but has {show(levels[codes[row]])} "
+                f"in {locate(row)}. Correct that cell, or leave it empty if it is missing.{remedy}"
+            )
+        values = np.append(parsed, np.nan)[codes]
+    infinite = np.isinf(values)
+    if infinite.any():
+        row = int(np.argmax(infinite))
+        raise ValueError(
+            f"Column {show(column.name)} is infinite ({values[row]}) in {locate(row)}. "
+            "Correct that cell, or make it NaN if it is missing."
+        )
+    return values
+
+
+def clock(column: pd.Series, locate: Locate) -> tuple[Array, str | None]:
+    """Return times as floats, which may share the column's memory, and their unit if it is known.
+
+    Durations become seconds, and dates seconds since the midnight before the earliest.
+    """
+    if column.dtype == object:
+        kind = types.infer_dtype(column)
+        if kind in ("timedelta", "timedelta64"):
+            column = pd.to_timedelta(column)
+        elif kind in ("datetime", "datetime64", "date"):
+            column = pd.to_datetime(column)
+    if column.dtype.kind == "M":
+        column = pd.Series(pd.DatetimeIndex(column), name=column.name)
+        column = column - (column.min().normalize() if column.notna().any() else column)
+    return numbers(column, locate, copy=False), "s" if column.dtype.kind == "m" else None
+
+
+def float_array(values: Any, name: str) -> Array:
+    """Return an array argument as floats, with NaN for masked and missing entries."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers. Pad shorter trials with NaN."
+        ) from None
+    return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array

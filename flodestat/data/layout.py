@@ -1,0 +1,255 @@
+"""Which rows of a long table make up each trial, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat.data.cleaning import (
+    check_frame,
+    clock,
+    factorize,
+    is_factor,
+    not_a_column,
+    numbers,
+    show,
+)
+from flodestat.numerics.trials import Array
+
+#: The most cells in one trials x time array, and in all of a design's together.
+MAX_CELLS = 200_000_000
+MAX_DESIGN_CELLS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's rows sorted by trial, then by time.
+
+    Attributes
+    ----------
+    ids : Index, (N,)
+        The trials, sorted.
+    offsets : ndarray of int, (N + 1,)
+        Trial i has the sorted rows from ``offsets[i]`` up to ``offsets[i + 1]``.
+    order : ndarray of int, or None
+        Each sorted row's position in the table. None if the table is sorted already.
+    stamps : ndarray
+        The sorted rows' times; only the first trial's if the layout is `rectangular`.
+    """
+
+    ids: pd.Index
+    offsets: Array
+    order: Array | None
+    stamps: Array
+
+    @property
+    def rectangular(self) -> bool:
+        """Whether all trials have exactly the same times."""
+        return bool(len(self.stamps) == self.offsets[1])
+
+    @property
+    def starts(self) -> Array:
+        """Each trial's first sorted row."""
+        return self.offsets[:-1]
+
+    @property
+    def sizes(self) -> Array:
+        """Each trial's number of rows."""
+        return np.diff(self.offsets)
+
+    def times(self) -> Array:
+        """Return the time of every sorted row, in a new array."""
+        return np.tile(self.stamps, len(self.ids) if self.rectangular else 1)
+
+    def owners(self) -> Array:
+        """Return the position of every sorted row's trial."""
+        return np.repeat(np.arange(len(self.ids)), self.sizes)
+
+    def positions(self) -> Array:
+        """Return every sorted row's position in the table."""
+        return np.arange(self.offsets[-1]) if self.order is None else self.order
+
+    def sort(self, values: Array) -> Array:
+        """Put one value for each row of the table in sorted order."""
+        return values if self.order is None else values[self.order]
+
+    def describe(self, row: int) -> str:
+        """Name the trial and the time of a sorted row."""
+        trial = np.searchsorted(self.offsets, row, side="right") - 1
+        return f"trial {show(self.ids[trial])} at time {self.stamps[row % len(self.stamps)]:g}"
+
+    def locate(self, position: int) -> str:
+        """Name the trial and the time of a row of the table."""
+        rows = np.flatnonzero(self.positions() == position)
+        return self.describe(int(rows[0])) if len(rows) else f"row {position}"
+
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        """Return each trial's least and greatest sorted value, NaN if it has none."""
+        return np.fmin.reduceat(values, self.starts), np.fmax.reduceat(values, self.starts)
+
+    def per_trial(self, values: Array) -> Array | None:
+        """Return each trial's one value, gaps aside, or None if some trial has several."""
+        head = values[: self.offsets[1]]
+        if np.fmin.reduce(head) < np.fmax.reduce(head):  # settles most curves at once
+            return None
+        low, high = self.extremes(values)
+        return None if (low < high).any() else low
+
+    def representatives(self, values: Array) -> Array:
+        """Return the position in the table of a row of each trial: one with a value, if any."""
+        known = np.where(np.isnan(values), -1, np.arange(len(values)))
+        return self.positions()[np.maximum(np.maximum.reduceat(known, self.starts), self.starts)]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A long frame whose trials and times have been checked."""
+
+    frame: pd.DataFrame
+    trial: tuple[Any, ...]
+    time: Any
+    layout: Layout
+    units: Mapping[Any, str]
+
+    def numbers(self, name: Any, remedy: str = "") -> Array:
+        """Return a column as floats in sorted order, in a new array."""
+        if name == self.time:
+            return self.layout.times()
+        copy = self.layout.order is None
+        return self.layout.sort(
+            numbers(self.frame[name], self.layout.locate, copy=copy, remedy=remedy)
+        )
+
+    def codes(self, column: pd.Series) -> tuple[Array, pd.Index]:
+        """Return a factor's codes in sorted order, as floats with NaN for gaps, and its levels."""
+        codes, levels = factorize(column)
+        lookup = np.append(np.arange(len(levels), dtype=float), np.nan)
+        if levels.inferred_type in ("string", "mixed", "mixed-integer"):
+            lookup[:-1][[isinstance(level, str) and not level.strip() for level in levels]] = np.nan
+        return self.layout.sort(lookup[codes]), levels
+
+    def read(self, name: Any) -> tuple[Array, pd.Index | None]:
+        """Return a column's numbers and None, or its codes and levels if it is not all numbers."""
+        if name == self.time or not is_factor(self.frame[name]):
+            try:
+                return self.numbers(name), None
+            except ValueError:  # reported if and when a model uses the column
+                pass
+        return self.codes(self.frame[name])
+
+
+def decode(codes: Array, levels: pd.Index | None) -> Any:
+    """Undo `Table.read` for a vector of values."""
+    if levels is None:
+        return codes
+    positions = np.nan_to_num(codes, nan=-1).astype(int)
+    return pd.Series(levels).reindex(positions).array
+
+
+def check_size(trials: int, points: int, curves: int = 1) -> None:
+    """Refuse arrays past the supported size, before they are allocated."""
+    cells = int(trials) * int(points)
+    if cells > MAX_CELLS or cells * curves > MAX_DESIGN_CELLS:
+        raise ValueError(
+            f"{trials:,} trials x {points:,} times x {curves} time-varying column(s) is past the "
+            f"limit of {MAX_CELLS:,} cells a column and {MAX_DESIGN_CELLS:,} in all. Use fewer "
+            "trials or terms, or put the trials on one shorter grid with normalize_time."
+        )
+
+
+def read_table(frame: Any, trial: Any, time: Any) -> Table:
+    """Check a long frame and find its trials. The frame is neither copied nor changed."""
+    check_frame(frame)
+    names = tuple(trial) if isinstance(trial, list | tuple) else (trial,)
+    roles = [*(("trial", name) for name in names), ("time", time)]
+    for role, name in roles:
+        if not isinstance(name, str | int | np.integer):
+            raise TypeError(f"`{role}` must be the name of a column, not {type(name).__name__}.")
+        if name not in frame.columns:
+            remedy = f"Name the {role} column with `{role}=`."
+            if name in frame.index.names:
+                remedy = "It is in the index: call reset_index() first."
+            raise ValueError(f"{not_a_column(name, frame.columns)} {remedy}")
+    if not names or len({*names, time}) < len(roles):
+        raise ValueError("`trial` and `time` must name different columns, at least one each.")
+
+    ids, heads, codes = _find_trials([frame[name] for name in names])
+
+    def locate(row: int) -> str:
+        return f"trial {show(ids[codes[np.searchsorted(heads, row, side='right') - 1]])}"
+
+    times, unit = clock(frame[time], locate)
+    if np.isnan(times.min()):
+        raise ValueError(
+            f"Column {show(time)} is missing in a row of {locate(int(np.argmax(np.isnan(times))))}."
+            " Every row needs a time: fill it in, or drop the row."
+        )
+    layout = arrange(ids, heads, codes, times)
+    return Table(frame, names, time, layout, {time: unit} if unit else {})
+
+
+def _find_trials(columns: list[pd.Series]) -> tuple[pd.Index, Array, Array]:
+    """Return the ids, the first row of each run of one trial, and each run's trial."""
+    change = np.zeros(len(columns[0]), bool)
+    change[0] = True
+    for column in columns:
+        absent = column.array.isna()
+        if absent.any():
+            raise ValueError(
+                f"Column {show(column.name)} is missing in row "
+                f"{show(column.index[int(np.argmax(absent))])}. Every row needs a trial: "
+                "fill it in (ffill, if only a trial's first row has it), or drop the row."
+            )
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        change[1:] |= np.asarray(values[1:] != values[:-1], dtype=bool)
+    heads = np.flatnonzero(change)
+    parts = [factorize(column.iloc[heads]) for column in columns]
+    if len(parts) == 1:
+        codes, ids = parts[0]
+        return ids.rename(columns[0].name), heads, codes
+    codes = np.zeros(len(heads), np.int64)
+    for part, levels in parts:
+        _, first, codes = np.unique(
+            codes * len(levels) + part, return_index=True, return_inverse=True
+        )
+    ids = pd.MultiIndex(
+        [levels for _, levels in parts],
+        [part[first] for part, _ in parts],
+        names=[column.name for column in columns],
+    )
+    return ids, heads, codes
+
+
+def arrange(ids: pd.Index, heads: Array, codes: Array, times: Array) -> Layout:
+    """Sort rows, given in runs that start at `heads` and belong to the trials `codes`."""
+    offsets, order = np.append(heads, len(times)), None
+    rising = times[1:] > times[:-1]
+    rising[heads[1:] - 1] = True
+    if not (rising.all() and (codes[1:] > codes[:-1]).all()):
+        owners = np.repeat(codes, np.diff(offsets))
+        order = np.lexsort((times, owners))
+        offsets, times = np.append(0, np.cumsum(np.bincount(owners))), times[order]
+    width = offsets[1]
+    if (np.diff(offsets) == width).all() and (times.reshape(-1, width) == times[:width]).all():
+        times = times[:width]
+    layout = Layout(ids, offsets, order, times.copy())
+    _refuse_repeats(layout)
+    return layout
+
+
+def _refuse_repeats(layout: Layout) -> None:
+    steps = np.diff(layout.stamps)
+    if not layout.rectangular:
+        steps[layout.starts[1:] - 1] = np.nan
+    # 0.3 and 0.1 + 0.2 are one time.
+    repeats = steps <= 1e-12 * np.fmax.reduce(steps, initial=0.0)
+    if repeats.any():
+        raise ValueError(
+            f"There is more than one row for {layout.describe(int(np.argmax(repeats)))}. "
+            "Drop or average the repeated rows. If trial numbers restart for each subject or "
+            'session, name both columns, as in trial=["mouse", "cycle"].'
+        )

@@ -1,0 +1,107 @@
+"""A long table as people look at it: trials x time, an outline of its columns, and plots."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat._plotting import BLUE, axis_label, panels
+from flodestat.data.cleaning import counted, is_factor, not_a_column
+from flodestat.data.grid import find_grid, inner_steps, nearest
+from flodestat.data.layout import Layout, Table, check_size, decode
+from flodestat.numerics.trials import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_DRAWN = 300
+
+
+def _shared_grid(layout: Layout) -> Array | None:
+    if layout.rectangular:
+        return layout.stamps
+    steps = inner_steps(layout.stamps, layout.offsets)
+    return find_grid(layout.stamps, steps, layout.sizes.max())
+
+
+def column_view(table: Table, name: Any) -> pd.DataFrame | pd.Series:
+    """Return a curve as trials x time, or a trial-level covariate as a Series."""
+    layout = table.layout
+    ids = layout.ids.copy(deep=True)
+    values, levels = table.read(name)
+    if layout.per_trial(values) is not None and name != table.time:
+        column = table.frame[name].array.take(layout.representatives(values))
+        return pd.Series(column, index=ids, name=name)
+    grid = _shared_grid(layout)
+    times = np.unique(layout.stamps) if grid is None else grid
+    if not layout.rectangular:
+        check_size(len(ids), len(times))
+        slots = (np.searchsorted if grid is None else nearest)(times, layout.stamps)
+        block = np.full((len(ids), len(times)), np.nan)
+        block[layout.owners(), slots] = values
+        values = block.ravel()
+    cells = np.asarray(decode(values, levels)).reshape(len(ids), -1)
+    return pd.DataFrame(cells, index=ids, columns=pd.Index(times.copy(), name=table.time))
+
+
+def outline(table: Table) -> pd.DataFrame:
+    """Return a row for each column: its kind, its range or levels, and its missing values."""
+    rows = {}
+    for name in table.frame.columns.drop([*table.trial, table.time]):
+        try:
+            values, levels = table.read(name)
+        except TypeError:
+            rows[name] = ("other", "", int(table.frame[name].isna().sum()))
+            continue
+        by_trial = table.layout.per_trial(values)
+        values = values if by_trial is None else by_trial
+        if levels is None:
+            low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+            extent = f"{low:.4g} to {high:.4g} {table.units.get(name, '')}".strip()
+        else:
+            extent = counted(len(levels), "level")
+        kind = "curve" if by_trial is None else "covariate"
+        rows[name] = (kind, extent, int(np.isnan(values).sum()))
+    return pd.DataFrame(list(rows.values()), list(rows), ["kind", "values", "missing"])
+
+
+def plot_curves(table: Table, columns: Any, ax: Any) -> Figure:
+    """Draw each column's trials in a panel."""
+    frame, layout = table.frame, table.layout
+    if columns is None:
+        numeric = [
+            name
+            for name in frame.columns.drop([*table.trial, table.time])
+            if not is_factor(frame[name])
+        ]
+        names = [name for name in numeric if layout.per_trial(table.read(name)[0]) is None]
+    else:
+        names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
+    if not names:
+        raise ValueError("There is no numeric curve to draw. Name the columns with `columns=`.")
+    for name in names:
+        if name not in frame.columns:
+            raise ValueError(not_a_column(name, frame.columns))
+    curves = [table.numbers(name) for name in names]
+    figure, axes = panels(len(names), ax)
+    from matplotlib.collections import LineCollection  # after panels has checked for matplotlib
+
+    times, grid, count = layout.times(), _shared_grid(layout), len(layout.ids)
+    drawn = np.linspace(0, count - 1, min(count, MOST_DRAWN)).round().astype(int)
+    opacity = float(np.clip(2.5 / np.sqrt(len(drawn)), 0.15, 0.9))
+    for name, values, panel in zip(names, curves, axes, strict=True):
+        seen = ~np.isnan(values)
+        spans = (slice(layout.offsets[i], layout.offsets[i + 1]) for i in drawn)
+        lines = [np.column_stack([times[rows], values[rows]])[seen[rows]] for rows in spans]
+        panel.add_collection(LineCollection(lines, colors=BLUE, linewidths=0.7, alpha=opacity))
+        if grid is not None and count > 1:
+            mean = pd.Series(values[seen]).groupby(nearest(grid, times[seen])).mean()
+            panel.plot(grid[mean.index], mean.to_numpy(), color="black", lw=1.8, label="mean")
+            if panel is axes[0]:
+                panel.legend(frameon=False, loc="upper right")
+        panel.autoscale_view()
+        panel.set_xlabel(axis_label(table.time, table.units.get(table.time)))
+        panel.set_ylabel(axis_label(name, table.units.get(name)))
+    return figure
