@@ -1,0 +1,105 @@
+"""Checks on the simulators' arguments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from flodestat.simulation._quadrature import Array
+
+Coefficient = Callable[..., Any] | float
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def count(name: str, value: Any, minimum: int) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """Return `value` if it is a finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not (math.isfinite(value) and low <= float(value) <= high):
+        limits = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} must be finite and {limits}, not {value}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The sizes and spreads that the three simulators share, checked when made."""
+
+    n_trials: int
+    n_points: int
+    noise_sd: float
+    noise_ar: float
+    trial_sd: float
+    n_groups: int | None
+    group_sd: float
+
+    def __post_init__(self) -> None:
+        count("n_trials", self.n_trials, 1)
+        count("n_points", self.n_points, 2)
+        for name in ("noise_sd", "trial_sd", "group_sd"):
+            number(name, getattr(self, name))
+        number("noise_ar", self.noise_ar, -1.0, 1.0)
+        if self.n_groups is not None and count("n_groups", self.n_groups, 1) > self.n_trials:
+            raise ValueError(
+                f"n_groups={self.n_groups} is more than n_trials={self.n_trials}: "
+                "every subject needs a trial."
+            )
+
+
+@dataclass(frozen=True)
+class Function:
+    """A term's coefficient, given as a number or a function, evaluated on whole arrays."""
+
+    term: str
+    definition: Coefficient
+
+    def __call__(self, *times: Array) -> Array:
+        """Evaluate at t, or at (t, s) for a surface."""
+        shape = np.broadcast_shapes(*(time.shape for time in times))
+        if not callable(self.definition):
+            return np.full(shape, self.definition, dtype=float)
+        flat = [np.broadcast_to(time, shape).flatten() for time in times]
+        try:
+            values = np.broadcast_to(np.asarray(self.definition(*flat), float), flat[0].shape)
+        except (TypeError, ValueError) as error:
+            takes = "an array of times" if len(times) == 1 else "two arrays, t and s,"
+            raise ValueError(
+                f"coef[{self.term!r}] must take {takes} and return a number for each entry; "
+                "wrap a function of scalars in numpy.vectorize."
+            ) from error
+        if not np.isfinite(values).all():
+            raise ValueError(f"coef[{self.term!r}] must be finite at all times from 0 to 1.")
+        return values.reshape(shape)
+
+
+def coefficients(
+    coef: Mapping[str, Coefficient] | None, intercept: Coefficient, slope: Coefficient
+) -> tuple[Function, Function]:
+    """Return the coefficients of ``Intercept`` and ``x``: the user's, or else the design's."""
+    chosen = {"Intercept": intercept, "x": slope}
+    if coef is not None and not isinstance(coef, Mapping):
+        raise TypeError(f"coef must be a mapping such as {{'x': 2.0}}, not {coef!r}.")
+    for term, value in (coef or {}).items():
+        if term not in chosen:
+            raise ValueError(f"coef names the term {term!r}; the terms are 'Intercept' and 'x'.")
+        if not callable(value):
+            if not isinstance(value, Real):
+                raise TypeError(f"coef[{term!r}] must be a number or a function, not {value!r}.")
+            if not math.isfinite(value):
+                raise ValueError(f"coef[{term!r}] must be finite, not {value}.")
+        chosen[term] = value
+    return Function("Intercept", chosen["Intercept"]), Function("x", chosen["x"])

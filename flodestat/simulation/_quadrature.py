@@ -1,0 +1,105 @@
+"""Integrals of known functions, by Gauss quadrature on a grid much finer than the samples'.
+
+All three models are linear in their random parts. Each shape that a trial can contain is therefore
+integrated once, and a trial is a weighted sum of the results: the fine grid's cost does not grow
+with the number of trials.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BSpline
+from scipy.linalg import expm
+
+Array = NDArray[Any]
+
+MIN_CELLS = 250
+CHUNK_VALUES = 2**20
+GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def bsplines(time: Array, size: int) -> Array:
+    """Evaluate `size` clamped cubic B-splines on [0, 1], along a new last axis."""
+    knots = np.concatenate([np.zeros(3), np.linspace(0.0, 1.0, size - 2), np.ones(3)])
+    return BSpline(knots, np.eye(size), 3)(time)
+
+
+@dataclass(frozen=True)
+class FineGrid:
+    """Sampling times on [0, 1], and the same quadrature rule within each step between them.
+
+    `offsets` are the rule's nodes, measured from the start of a step.
+    """
+
+    time: Array
+    offsets: Array
+    weights: Array
+
+    @classmethod
+    def build(cls, n_points: int, rate: float = 0.0) -> FineGrid:
+        """Make a grid whose cells are short beside the time constant ``1 / rate``."""
+        cells = math.ceil(max(MIN_CELLS, 2 * rate) / (n_points - 1))
+        width = 1 / (cells * (n_points - 1))
+        offsets = width * (np.arange(cells)[:, None] + (GAUSS_NODES + 1) / 2)
+        weights = np.tile(GAUSS_WEIGHTS * width / 2, cells)
+        return cls(np.linspace(0.0, 1.0, n_points), offsets.ravel(), weights)
+
+    @property
+    def nodes(self) -> Array:
+        """The quadrature's times, (steps, nodes in a step)."""
+        return self.time[:-1, None] + self.offsets
+
+
+def impulse_response(system: Array, lags: Array) -> Array:
+    """Return the state of ``z' = system z`` at each lag after a unit kick to its last entry."""
+    if len(system) == 1:
+        return np.exp(system[0] * lags[:, None])
+    return expm(system * lags[:, None, None])[:, :, -1]
+
+
+def solve(system: Array, forcing: Array, grid: FineGrid) -> tuple[Array, Array]:
+    """Solve ``z' = system z + (0, ..., f)`` and return the state's first entry at the samples.
+
+    `forcing` holds several f at ``grid.nodes``, along its last axis. The results are the free
+    motion from each unit initial state, (order, J), and the motion from rest under each f,
+    (forcings, J).
+    """
+    order, step = len(system), grid.time[1]
+    kernel = impulse_response(system, step - grid.offsets).T * grid.weights
+    transition = expm(system * step)
+    states = np.zeros((len(grid.time), order, order + forcing.shape[-1]))
+    states[0, :, :order] = np.eye(order)
+    states[1:, :, order:] = kernel @ forcing
+    for index in range(1, len(states)):
+        states[index] += transition @ states[index - 1]
+    positions = states[:, 0].T
+    return positions[:order], positions[order:]
+
+
+def integrate_history(
+    surface: Callable[[Array, Array], Array], shapes: Array, grid: FineGrid
+) -> Array:
+    """Integrate ``surface(t, s) shape(s)`` over s < t; the result is (shapes, J).
+
+    `shapes` holds the functions at ``grid.nodes``, along its last axis.
+    """
+    nodes = grid.nodes.ravel()
+    weighted = (shapes * grid.weights[:, None]).reshape(len(nodes), -1)
+    result = np.zeros((len(grid.time), weighted.shape[1]))
+    rows = max(1, CHUNK_VALUES // len(nodes))
+    for first in range(1, len(grid.time), rows):
+        t = grid.time[first : first + rows, None]
+        s = nodes[None, : np.searchsorted(nodes, t[-1, 0])]
+        result[first : first + rows] = causal(surface, t, s) @ weighted[: s.size]
+    return result.T
+
+
+def causal(surface: Callable[[Array, Array], Array], t: Array, s: Array) -> Array:
+    """Return a surface that is zero where s > t, without ever evaluating it there."""
+    return np.where(s <= t, surface(t, np.minimum(s, t)), 0.0)

@@ -1,0 +1,124 @@
+"""What a simulator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from flodestat.data.frame import FunctionalDataFrame
+from flodestat.simulation._draws import EFFECT_SPLINES, Draws
+from flodestat.simulation._quadrature import Array, bsplines
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated trials and the truth behind them.
+
+    Attributes
+    ----------
+    data : FunctionalDataFrame
+        The response ``y`` and the input ``x``, at equally spaced times from 0 to 1. With
+        `n_groups` there is a trial-level column ``subject``, and with several alphas ``load``.
+    coef : DataFrame
+        The population's coefficient functions, time x term: ``Intercept`` and ``x``. In fhist,
+        ``x`` has a `surface` instead.
+    alpha : float, Series or None
+        The buffering of a first-order flode; a Series if it differs by ``load``.
+    damping, stiffness : float or None
+        The dynamics of a second-order flode.
+
+    Examples
+    --------
+    >>> from flodestat.simulation import simulate_flode
+    >>> sim = simulate_flode(n_trials=20, n_points=30, rng=0)
+    >>> sim.alpha, sim.coef.shape, sim.mean.shape, sim.surface.shape
+    (4.0, (30, 2), (20, 30), (30, 30))
+    """
+
+    data: FunctionalDataFrame
+    coef: pd.DataFrame = field(repr=False)
+    _mean: Array = field(repr=False)
+    _draws: Draws = field(repr=False)
+    _surface: Callable[[], Array] | None = field(default=None, repr=False)
+    alpha: float | pd.Series | None = None
+    damping: float | None = None
+    stiffness: float | None = None
+
+    @cached_property
+    def mean(self) -> pd.DataFrame:
+        """The response without trial effects or noise, trials x time.
+
+        It starts from each trial's true initial state, and uses its subject's own coefficients.
+        """
+        return self._by_trial(self._mean)
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """The trial effects, trials x time: a force in flode, and a shift of ``y`` otherwise."""
+        return self._by_trial(self._draws.effects @ self._splines.T)
+
+    @cached_property
+    def initial_values(self) -> pd.Series | pd.DataFrame | None:
+        """Each trial's true state at time 0, or None for a model without dynamics.
+
+        For second-order dynamics it is a DataFrame with columns ``position`` and ``velocity``.
+        """
+        state = self._draws.initial
+        if state.shape[1] == 0:
+            return None
+        if state.shape[1] == 1:
+            return pd.Series(state[:, 0], index=self.data.trials, name="position")
+        return pd.DataFrame(state, index=self.data.trials, columns=["position", "velocity"])
+
+    @cached_property
+    def surface(self) -> pd.DataFrame | None:
+        """The population's weight of ``x(s)`` in ``y(t)``, t x s, zero where s > t.
+
+        It is None for fconc. When alpha differs by ``load``, the level is the index's first
+        part, so that ``surface.loc[level]`` is t x s.
+        """
+        if self._surface is None:
+            return None
+        rows, columns = self.coef.index.rename("t"), self.coef.index.rename("s")
+        if isinstance(self.alpha, pd.Series):
+            rows = pd.MultiIndex.from_product([self.alpha.index, rows])
+        return pd.DataFrame(self._surface(), index=rows, columns=columns, copy=False)
+
+    @cached_property
+    def group_effects(self) -> pd.DataFrame | None:
+        """What each subject adds to the coefficients, time x (subject, term); None if no subjects.
+
+        In fhist, the curve for ``x`` is added to the surface as a function of s.
+        """
+        if self._draws.subjects is None:
+            return None
+        departures = self._draws.subjects.departures
+        columns = pd.MultiIndex.from_product(
+            [range(len(departures)), ["Intercept", "x"]], names=["subject", "term"]
+        )
+        curves = self._splines @ departures.reshape(-1, EFFECT_SPLINES).T
+        return pd.DataFrame(curves, index=self.coef.index, columns=columns)
+
+    @property
+    def _splines(self) -> Array:
+        return bsplines(self.coef.index.to_numpy(), EFFECT_SPLINES)
+
+    def _by_trial(self, curves: Array) -> pd.DataFrame:
+        return pd.DataFrame(curves, index=self.data.trials, columns=self.coef.index, copy=False)
+
+
+def as_data(time: Array, draws: Draws, **columns: Array) -> FunctionalDataFrame:
+    """Gather the columns, and the subjects if there are any."""
+    if draws.subjects is not None:
+        columns["subject"] = draws.subjects.codes
+    return FunctionalDataFrame.from_arrays(columns, time)
+
+
+def as_coef(time: Array, **terms: Callable[[Array], Array]) -> pd.DataFrame:
+    """Tabulate coefficient functions, time x term."""
+    values = np.column_stack([function(time) for function in terms.values()])
+    return pd.DataFrame(values, pd.Index(time, name="time"), pd.Index(list(terms), name="term"))

@@ -1,0 +1,191 @@
+"""Trials from the historical and the concurrent regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from flodestat.data.frame import FunctionalDataFrame
+from flodestat.simulation._arguments import Coefficient, Function, Seed, Settings, coefficients
+from flodestat.simulation._draws import (
+    EFFECT_SPLINES,
+    INPUT_SPLINES,
+    Draws,
+    Responses,
+    departure_shapes,
+    draw_subjects,
+    observe,
+)
+from flodestat.simulation._quadrature import (
+    Array,
+    FineGrid,
+    bsplines,
+    causal,
+    integrate_history,
+    solve,
+)
+from flodestat.simulation._record import Simulation, as_coef, as_data
+
+
+def _baseline(time: Array) -> Array:
+    return 1 + 56 * time * (1 - time) ** 6
+
+
+def _bump(t: Array, s: Array) -> Array:
+    variance = 0.0075
+    return np.exp(-((t - 0.75) ** 2 + (s - 0.25) ** 2) / (2 * variance)) / (2 * np.pi * variance)
+
+
+def _wave(time: Array) -> Array:
+    return 2 * np.sin(2 * np.pi * time)
+
+
+def simulate_fhist(
+    n_trials: int = 100,
+    n_points: int = 50,
+    rng: Seed = None,
+    *,
+    coef: Mapping[str, Coefficient] | None = None,
+    noise_sd: float = 0.35,
+    noise_ar: float = 0.0,
+    trial_sd: float = 1.0,
+    n_groups: int | None = None,
+    group_sd: float = 0.5,
+) -> Simulation:
+    """Simulate trials from a historical functional regression.
+
+    The response is ``beta_0(t) + gamma(t)``, plus the integral of ``beta(t, s) x(s)`` over s < t,
+    plus noise. The surface beta is a normal density centred on t = 0.75, s = 0.25, with variance
+    0.0075 each way: a delayed effect that no flode can imitate. The intercept is
+    ``1 + 56 t (1 - t)**6``, and x has N(0, 1) weights on 7 cubic B-splines.
+
+    Parameters
+    ----------
+    n_trials, n_points : int
+        The number of trials, and of equally spaced times from 0 to 1.
+    rng : int or numpy.random.Generator, optional
+        The seed or source of randomness.
+    coef : mapping, optional
+        Replaces beta_0 (key ``"Intercept"``) by a constant or a function of an array of times, or
+        the surface (key ``"x"``) by a constant or a function of two arrays, t and s.
+    noise_sd : float
+        The standard deviation of the measurement noise.
+    noise_ar : float
+        The correlation of neighbouring samples of the noise, a stationary AR(1) process.
+    trial_sd : float
+        The standard deviation of the coefficients of gamma on 10 cubic B-splines.
+    n_groups : int, optional
+        Nests the trials in this many subjects of unequal size, as in `simulate_flode`. Each adds
+        its own function of t to the intercept, and its own function of s to the surface.
+    group_sd : float
+        The standard deviation of those functions' coefficients on 10 cubic B-splines.
+
+    Returns
+    -------
+    Simulation
+        The trials as ``data``, with columns ``y`` and ``x``, and the truth.
+
+    Examples
+    --------
+    >>> from flodestat.simulation import simulate_fhist
+    >>> sim = simulate_fhist(n_points=21, rng=0)
+    >>> print(round(sim.surface.loc[0.75, 0.25], 2))
+    21.22
+    """
+    settings = Settings(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    intercept, surface = coefficients(coef, _baseline, _bump)
+    grid = FineGrid.build(n_points)
+    time, shapes = grid.time, bsplines(grid.nodes, INPUT_SPLINES)
+    departures = np.empty((0, n_points))
+    if n_groups is not None:
+        # A surface that depends on s alone gives a running integral: the solution of z' = f.
+        _, departures = solve(np.zeros((1, 1)), departure_shapes(grid.nodes, shapes), grid)
+    inputs = integrate_history(surface, shapes, grid)
+    data, mean, draws = _sample(time, intercept, inputs, departures, settings, rng)
+    on_grid = partial(causal, surface, time[:, None], time[None, :])
+    return Simulation(data, as_coef(time, Intercept=intercept), mean, draws, on_grid)
+
+
+def simulate_fconc(
+    n_trials: int = 100,
+    n_points: int = 50,
+    rng: Seed = None,
+    *,
+    coef: Mapping[str, Coefficient] | None = None,
+    noise_sd: float = 0.35,
+    noise_ar: float = 0.0,
+    trial_sd: float = 1.0,
+    n_groups: int | None = None,
+    group_sd: float = 0.5,
+) -> Simulation:
+    """Simulate trials from a concurrent functional regression.
+
+    The response is ``beta_0(t) + beta_1(t) x(t) + gamma(t)`` plus noise, with
+    ``beta_1 = 2 sin(2 pi t)``. Everything else is as in `simulate_fhist`.
+
+    Parameters
+    ----------
+    n_trials, n_points : int
+        The number of trials, and of equally spaced times from 0 to 1.
+    rng : int or numpy.random.Generator, optional
+        The seed or source of randomness.
+    coef : mapping, optional
+        Replaces beta_0 (key ``"Intercept"``) or beta_1 (key ``"x"``) by a constant, or by a
+        function of an array of times.
+    noise_sd : float
+        The standard deviation of the measurement noise.
+    noise_ar : float
+        The correlation of neighbouring samples of the noise, a stationary AR(1) process.
+    trial_sd : float
+        The standard deviation of the coefficients of gamma on 10 cubic B-splines.
+    n_groups : int, optional
+        Nests the trials in this many subjects of unequal size, as in `simulate_flode`. Each has
+        its own beta_0 and beta_1.
+    group_sd : float
+        The standard deviation of the coefficients, on 10 cubic B-splines, of a subject's
+        departures from beta_0 and beta_1.
+
+    Returns
+    -------
+    Simulation
+        The trials as ``data``, with columns ``y`` and ``x``, and the truth.
+
+    Examples
+    --------
+    >>> from flodestat.simulation import simulate_fconc
+    >>> sim = simulate_fconc(n_points=21, rng=0)
+    >>> print(sim.coef.loc[0.25, "x"])
+    2.0
+    """
+    settings = Settings(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    intercept, slope = coefficients(coef, _baseline, _wave)
+    time = np.linspace(0.0, 1.0, n_points)
+    shapes = bsplines(time, INPUT_SPLINES)
+    inputs, departures = shapes.T * slope(time), departure_shapes(time, shapes).T
+    data, mean, draws = _sample(time, intercept, inputs, departures, settings, rng)
+    return Simulation(data, as_coef(time, Intercept=intercept, x=slope), mean, draws)
+
+
+def _sample(
+    time: Array,
+    intercept: Function,
+    inputs: Array,
+    departures: Array,
+    settings: Settings,
+    rng: Seed,
+) -> tuple[FunctionalDataFrame, Array, Draws]:
+    """Draw trials, given what each input shape adds to the response (see `Responses`)."""
+    rng = np.random.default_rng(rng)
+    draws = Draws(
+        inputs=rng.standard_normal((settings.n_trials, INPUT_SPLINES)),
+        effects=rng.normal(0.0, settings.trial_sd, (settings.n_trials, EFFECT_SPLINES)),
+        initial=np.empty((settings.n_trials, 0)),
+        subjects=draw_subjects(settings, rng),
+    )
+    effects = bsplines(time, EFFECT_SPLINES).T
+    responses = Responses(intercept(time), inputs, effects, departures, np.empty((0, len(time))))
+    mean, observed = observe(draws, [responses], settings, rng)
+    x = draws.inputs @ bsplines(time, INPUT_SPLINES).T
+    return as_data(time, draws, y=observed, x=x), mean, draws
