@@ -12,7 +12,7 @@ L     `_integrate`        (J, J)     never stored
 D     effect design       (J, K)     L Θ
 b     coefficients        (P, K)
 m     trial_coefficients  (N, K)     posterior means of the trial effects
-C     trial_covariance    (K, K)     their shared posterior covariance
+C     trial_root          (K, K)     their shared covariance is root root'
 ====  ==================  =========  ==========================================
 """
 
@@ -248,6 +248,8 @@ class _Problem:
         self.n_points = response.shape[1]
         self.splines = basis(np.linspace(0.0, 1.0, self.n_points), n_basis)
         self.penalty = published_penalty(self.n_points, n_basis, shrinkage)
+        self.prior_root = np.linalg.inv(np.linalg.cholesky(self.penalty)).T
+        self.floor = max(np.finfo(float).eps * float(self.response.var()), TINY)
         self.moments = self.inputs.transpose(0, 2, 1)[:, None] @ self.inputs
 
     def forcing(self, coefficients: Array) -> Array:
@@ -293,19 +295,22 @@ class _State:
         self.coefficients = problem.least_squares(alpha)[0]
         self.initial_values = problem.response[:, 0].copy()
         self.trial_coefficients = np.zeros((len(problem.response), n_basis))
-        self.trial_covariance = np.zeros((n_basis, n_basis))
+        self.trial_root = np.zeros((n_basis, n_basis))
         self.trial_variance = START_VARIANCE if random_effects else 0.0
         self.coefficient_variance = START_VARIANCE
         self.noise_variance = self.llf = self.rss = np.nan
 
     def iterate(self, move_alpha: bool, move_effects: bool) -> None:
-        problem, response, penalty = self.problem, self.problem.response, self.problem.penalty
+        problem, response = self.problem, self.problem.response
         self._update_alpha_and_noise(move_alpha)
         decay = _decay(self.alpha, problem.n_points)
         design = _integrate(self.alpha, problem.splines.T).T
         if move_effects:
-            precision = penalty / self.trial_variance + design.T @ design / self.noise_variance
-            self.trial_covariance = np.linalg.inv(precision)
+            # Inverting P / var_d + D' D / var directly fails when there is almost no noise.
+            _, singular, axes = np.linalg.svd(np.linalg.qr(design @ problem.prior_root, mode="r"))
+            information = np.pad(singular**2, (0, len(axes) - len(singular))) / self.noise_variance
+            precision = 1 / self.trial_variance + information
+            self.trial_root = problem.prior_root @ axes.T / np.sqrt(precision)
 
         remainder = response - self.trial_coefficients @ design.T
         ridge = self.noise_variance / self.coefficient_variance
@@ -317,9 +322,9 @@ class _State:
         self.initial_values = (remainder - forced) @ decay / (decay @ decay)
         marginal = response - forced - np.outer(self.initial_values, decay)
         if move_effects:
-            gain = design @ self.trial_covariance / self.noise_variance
+            gain = design @ self.trial_root @ self.trial_root.T / self.noise_variance
             self.trial_coefficients = marginal @ gain
-            spread = float(np.vdot(penalty, self.trial_covariance)) / len(penalty)
+            spread = self._roughness(self.trial_root.T) * len(self.trial_root)
             self.trial_variance = self._roughness(self.trial_coefficients) + spread
 
         self.rss = float(np.sum((marginal - self.trial_coefficients @ design.T) ** 2))
@@ -331,15 +336,15 @@ class _State:
 
         def expected_loss(alpha: float) -> float:
             residuals = problem.response - published_mean(alpha, forcing, self.initial_values)
-            rows = _integrate(alpha, problem.splines.T)
-            spread = len(residuals) * np.vdot(rows, self.trial_covariance @ rows)
+            rows = _integrate(alpha, (problem.splines @ self.trial_root).T)
+            spread = len(residuals) * np.vdot(rows, rows)
             return float(np.vdot(residuals, residuals) + spread)
 
         if move_alpha:
             bounds = (max(0.0, self.alpha - 1), self.alpha + 1)
             found = minimize_scalar(expected_loss, bounds=bounds, options={"xatol": 1e-8})
             self.alpha = float(found.x)
-        self.noise_variance = max(expected_loss(self.alpha) / problem.response.size, TINY)
+        self.noise_variance = max(expected_loss(self.alpha) / problem.response.size, problem.floor)
 
     def _roughness(self, coefficients: Array) -> float:
         """Return the mean penalty for each spline coefficient."""
@@ -348,7 +353,7 @@ class _State:
 
     def _loglike(self, residuals: Array, design: Array) -> float:
         """Return the log-likelihood, working in the eigenbasis of a trial's covariance."""
-        root = np.linalg.solve(np.linalg.cholesky(self.problem.penalty), design.T)
+        root = (design @ self.problem.prior_root).T
         _, singular, directions = np.linalg.svd(root, full_matrices=False)
         variances = self.noise_variance + self.trial_variance * singular**2
         scores = residuals @ directions.T

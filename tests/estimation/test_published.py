@@ -109,8 +109,9 @@ def test_an_input_that_is_zero_over_a_window_is_fitted(small):
     assert fit.alpha == pytest.approx(EXPECTED["two_inputs"]["alpha"], abs=0.3)
 
 
-def test_more_splines_than_times_and_no_noise():
-    x = np.random.default_rng(0).normal(size=(12, 5))
+@pytest.mark.parametrize("seed", range(3))
+def test_more_splines_than_times_and_no_noise(seed):
+    x = np.random.default_rng(seed).normal(size=(12, 5))
     response = 7 * x @ dense_quadrature(2.0, 5).T
     fit = run_published(response, x[:, :, None], 8)
     assert fit.alpha == pytest.approx(2.0, abs=1e-5)
