@@ -1,0 +1,66 @@
+"""Model weighting: accelerated EM on the marginal likelihood, and the search for a better mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flodestat.estimation.likelihood import Likelihood, State
+from flodestat.estimation.normal_equations import NormalEquations
+from flodestat.estimation.optimiser import Descent, attempt, minimise
+from flodestat.numerics.trials import Array
+
+_NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candidates
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """The optimiser's story: a row of `path` and `deviance` an iteration, and the end."""
+
+    path: Array
+    deviance: Array
+    scale: Array
+    descent: Descent[State]
+
+
+def maximise(
+    equations: NormalEquations, start: Array, fixed: bool, maxiter: int, tol: float
+) -> Ascent:
+    """Maximise the likelihood from the rates `start`."""
+    likelihood = Likelihood(equations, start, fixed)
+    rows: list[tuple[Array, float, float]] = []
+
+    def record(state: State) -> None:
+        rows.append((state.x, state.value, state.scale))
+
+    descent = minimise(likelihood, likelihood.start(start), maxiter, tol, record)
+    if start.size and not fixed and descent.converged:
+        for x in _other_basins(likelihood, descent.point):
+            rival = minimise(likelihood, x, maxiter, tol)
+            if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
+                descent = rival  # the history shows the move to it as one step
+                record(rival.point)
+    path, deviance, scale = (np.array(column) for column in zip(*rows, strict=True))
+    return Ascent(path, deviance, scale, descent)
+
+
+def _other_basins(likelihood: Likelihood, best: State) -> list[Array]:
+    """Return starts in the most promising dips of the deviance away from the optimum found.
+
+    The scan carries the variances along with the rates instead of refitting them. That
+    overstates the deviance, so a dip counts even when it seems far too shallow.
+    """
+    design = likelihood.equations.design
+    starts, values = [best.x], [best.value]
+    for rates in design.dynamics.candidates(design.step):
+        x = likelihood.moved_to(best, np.tile(rates, (design.levels, 1)))
+        state = attempt(likelihood, x)
+        if state is not None:
+            starts.append(x)
+            values.append(state.value)
+    places, heights = np.array(starts)[:, : design.n_rates], np.array(values)
+    near = np.abs(places[:, None] - places).max(axis=-1) < _NEIGHBOURHOOD
+    dips = ~(near & (heights < heights[:, None])).any(axis=1)
+    dips &= heights < best.value + likelihood.equations.dof / 4
+    return [starts[i] for i in np.argsort(heights) if i and dips[i]][:2]

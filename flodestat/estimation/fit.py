@@ -1,0 +1,149 @@
+"""One fit from start to end: scale, start, weigh both ways, choose."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flodestat.estimation import em, least_squares, leave_out
+from flodestat.estimation.design import Design
+from flodestat.estimation.estimate import Estimate, History
+from flodestat.estimation.leave_out import Linearisation
+from flodestat.estimation.normal_equations import NormalEquations, Solution
+from flodestat.estimation.projection import Propagations
+from flodestat.estimation.sample import Sample
+from flodestat.numerics.trials import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. `start` and `fixed` are rates in the engine's units, or None."""
+
+    weighting: str
+    start: Array | None
+    fixed: Array | None
+    maxiter: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate, and each cluster's weighted cross-product of [tangents, X, y] about it."""
+
+    design: Design
+    sample: Sample
+    estimate: Estimate
+    grams: Array
+
+    @classmethod
+    def about(cls, design: Design, sample: Sample, estimate: Estimate) -> Fit:
+        """Linearise about the estimate."""
+        return cls(design, sample, estimate, estimate.linearisation(design).cluster_grams(sample))
+
+
+def fit(design: Design, sample: Sample, settings: Settings) -> Fit:
+    """Fit the design under the weighting asked for, or the one that the data favour."""
+    equations = NormalEquations(design, sample)
+    if settings.weighting == "model":
+        start = settings.start
+        if start is None:
+            start = least_squares.search(equations, settings.fixed).rates
+        return Fit.about(design, sample, _by_likelihood(equations, start, settings))
+    rough = least_squares.search(equations, settings.fixed)
+    equal = _EqualWeighting(equations, rough, settings)
+    if settings.weighting == "equal":
+        return equal.finished()
+    start = rough.rates if settings.start is None else settings.start
+    model = Fit.about(design, sample, _by_likelihood(equations, start, settings))
+    gain = _gain(equal, model)
+    chosen, other = model, equal.descent.point.solution.rates
+    if clearly_better(*gain):
+        chosen, other = equal.finished(), model.estimate.rates
+    return replace(chosen, estimate=replace(chosen.estimate, other_rates=other, gain=gain))
+
+
+def clearly_better(gain: float, error: float) -> bool:
+    """Decide for equal weighting, which costs accuracy when the model is true."""
+    return gain > 2 * error or gain > max(error, 0.02)
+
+
+def _by_likelihood(equations: NormalEquations, start: Array, settings: Settings) -> Estimate:
+    fixed = settings.fixed is not None
+    ascent = em.maximise(equations, start, fixed, settings.maxiter, settings.tol)
+    edges = np.cumsum([start.size, len(equations.design.effects.penalties)])
+    rates, effects, terms = np.split(ascent.path, edges, axis=1)
+    rates = np.expm1(rates).reshape(len(rates), *start.shape)
+    history = History(ascent.deviance, ascent.scale, rates, np.exp(effects), np.exp(terms))
+    coef, converged = ascent.descent.point.solution.coef, ascent.descent.converged
+    return Estimate("model", coef, history, converged, not fixed, equations.dof)
+
+
+class _EqualWeighting:
+    """The least-squares mean, whose variances are estimated only if it is chosen."""
+
+    def __init__(self, equations: NormalEquations, rough: Solution, settings: Settings) -> None:
+        design, estimated = equations.design, settings.fixed is None
+        self._equations, self._settings = equations, settings
+        linear = Linearisation(design, rough.rates, rough.coef, None, estimated)
+        self.grams = linear.cluster_grams(equations.sample)
+        penalties = linear.padded(design.penalties)
+        self.weights = least_squares.tune(self.grams, penalties, equations.floor)
+        self.penalty = self.weights @ penalties
+        self.descent = least_squares.refine(
+            equations,
+            rough.rates,
+            not estimated,
+            self.penalty[linear.n_rates :],
+            settings.maxiter,
+            settings.tol,
+        )
+
+    def finished(self) -> Fit:
+        design, sample, settings = self._equations.design, self._equations.sample, self._settings
+        mean = self.descent.point.solution
+        propagations = Propagations(design, mean.rates)
+        residuals = tuple(
+            replace(
+                batch,
+                response=propagations(batch).residual(batch, design.forcing(batch, mean.coef)),
+                columns=(),
+            )
+            for batch in sample.batches
+        )
+        held = NormalEquations(replace(design, terms=()), replace(sample, batches=residuals))
+        spread = _by_likelihood(held, mean.rates, replace(settings, fixed=mean.rates))
+        weights = np.tile(self.weights, (len(spread.history.scale), 1))
+        history = replace(spread.history, term_weights=weights)
+        converged = spread.converged and self.descent.converged
+        estimate = Estimate(
+            "equal", mean.coef, history, converged, settings.fixed is None, spread.dof
+        )
+        if design.n_rates and settings.fixed is None:
+            return Fit.about(design, sample, estimate)
+        return Fit(design, sample, estimate, self.grams)  # the design has not moved
+
+
+def _gain(equal: _EqualWeighting, model: Fit) -> tuple[float, float]:
+    """Compare the weightings by how they predict each cluster when it is left out.
+
+    Root mean squares, not squares, are compared, so that one wild trial does not decide.
+    """
+    design, estimate = model.design, model.estimate
+    linear = estimate.linearisation(design)
+    full, left_out = leave_out.solutions(model.grams, linear.padded(estimate.penalty(design)))
+    left_out += np.append(np.zeros(linear.n_rates), estimate.coef) - full
+    anchored = equal.grams
+    if linear.n_rates:
+        anchored = replace(linear, precision=None).cluster_grams(model.sample)
+    sizes = model.sample.cluster_observations
+    errors = [
+        np.sqrt(leave_out.squared_errors(grams, estimates) * sizes)
+        for grams, estimates in (
+            (anchored, left_out),
+            (equal.grams, leave_out.solutions(equal.grams, equal.penalty)[1]),
+        )
+    ]
+    difference = (errors[0] - errors[1]) / (errors[0].mean() + 1e-5 * sizes.mean())
+    return float(difference.mean()), float(difference.std(ddof=1) / math.sqrt(len(difference)))

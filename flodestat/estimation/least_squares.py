@@ -1,0 +1,155 @@
+"""Equal weighting: penalised least squares, smoothed by leaving out trials."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flodestat.estimation import leave_out
+from flodestat.estimation.normal_equations import (
+    NormalEquations,
+    Solution,
+    rate_bounds,
+    typical_information,
+)
+from flodestat.estimation.optimiser import Descent, Slope, minimise
+from flodestat.numerics import linalg
+from flodestat.numerics.trials import Array
+
+TUNING_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Residual:
+    """``dof log(rss)`` at `x`, which is log(1 + rate)."""
+
+    x: Array
+    value: float
+    solution: Solution
+
+
+class LeastSquares:
+    """The penalised sum of squares as a criterion in the rates.
+
+    Without `penalty`, a token one keeps the equations solvable.
+    """
+
+    def __init__(
+        self, equations: NormalEquations, fixed: Array | None, penalty: Array | None = None
+    ) -> None:
+        self._equations, self._penalty = equations, penalty
+        self.lower, self.upper = rate_bounds(equations.design, fixed)
+        self.reach = np.ones(len(self.lower))
+
+    def at(self, x: Array) -> Residual:
+        """Evaluate the criterion."""
+        equations, design, penalty = self._equations, self._equations.design, self._penalty
+        rates = np.expm1(x).reshape(design.levels, design.dynamics.order)
+        if penalty is None:
+            unit = equations.sample.observations * typical_information(design, rates)
+            penalty = 1e-7 * unit * (design.penalties.sum(axis=0) + 1e-3)
+        solution = equations.solve(rates, None, penalty)
+        return Residual(x, equations.dof * math.log(solution.rss), solution)
+
+    def slope(self, point: Residual) -> Slope:
+        """Return the derivatives of the sum of squares, in the criterion's units."""
+        if not (self.lower < self.upper).any():
+            return Slope(np.zeros(len(point.x)), np.eye(len(point.x)))
+        scale = point.solution.rss / self._equations.dof
+        gradient, hessian, _ = self._equations.rate_derivatives(
+            point.solution, lambda one: np.array([one.rss / scale])
+        )
+        return Slope(gradient[:, 0], hessian[..., 0], self._equations.resolution(point.solution))
+
+    def gradient(self, point: Residual, curvature: Array) -> Array:
+        """Return the gradient alone."""
+        scale = point.solution.rss / self._equations.dof
+        return self._equations.rate_gradient(point.solution, lambda one: one.rss / scale, curvature)
+
+
+def search(equations: NormalEquations, fixed: Array | None) -> Solution:
+    """Find the rates roughly: the best of the dynamics' candidates, then a few Newton steps."""
+    design, criterion = equations.design, LeastSquares(equations, fixed)
+    if fixed is not None or not design.n_rates:
+        return criterion.at(criterion.lower).solution
+    candidates = np.tile(np.log1p(design.dynamics.candidates(design.step)), design.levels)
+    best = min(candidates, key=lambda x: criterion.at(x).value)
+    return minimise(criterion, best, maxiter=20, tol=0.5).point.solution
+
+
+def refine(
+    equations: NormalEquations,
+    rates: Array,
+    fixed: bool,
+    penalty: Array,
+    maxiter: int,
+    tol: float,
+) -> Descent[Residual]:
+    """Minimise the penalised sum of squares over the rates, from `rates`."""
+    criterion = LeastSquares(equations, rates if fixed else None, penalty)
+    return minimise(criterion, np.log1p(rates).ravel(), maxiter, tol)
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    x: Array
+    value: float
+    error: float
+    factors: list[Array]
+    estimates: Array
+
+
+class _Tuning:
+    """The held-out squared error as a criterion in the penalties' log weights.
+
+    A faint pull toward `centre` settles the weights to which the error is indifferent.
+    """
+
+    _PULL = 0.005
+
+    def __init__(self, grams: Array, penalties: Array, floor: float, centre: Array) -> None:
+        count = min(len(grams), TUNING_FOLDS)
+        self._folds = np.array([grams[fold::count].sum(axis=0) for fold in range(count)])
+        self._total = self._folds.sum(axis=0)
+        self._training = self._total - self._folds
+        self._penalties, self._floor, self._clusters = penalties, floor, min(len(grams), 1000)
+        self.centre = centre
+        self.lower, self.upper = centre - 12, centre + 25
+        self.reach = np.full(len(centre), 3.0)
+
+    def at(self, x: Array) -> _HeldOut:
+        penalty = leave_out.steadied(self._total, np.exp(x) @ self._penalties)
+        factors = [leave_out.factorise(gram, penalty) for gram in self._training]
+        estimates = np.array(list(map(linalg.solve_factored, factors, self._training[:, -1, :-1])))
+        error = float(leave_out.squared_errors(self._folds, estimates).sum()) + self._floor
+        value = self._clusters * math.log(error) + self._PULL * ((x - self.centre) ** 2).sum()
+        return _HeldOut(x, value, error, factors, estimates)
+
+    def slope(self, point: _HeldOut) -> Slope:
+        parts = np.exp(point.x)[:, None] * self._penalties
+        design = self._folds[:, :-1, :-1]
+        score = design @ point.estimates[..., None] - self._folds[:, :-1, -1:]
+        right = np.concatenate([score, -parts.T * point.estimates[..., None]], axis=2)
+        solved = np.array(list(map(linalg.solve_factored, point.factors, right)))
+        adjoint, change = solved[..., :1], solved[..., 1:]  # change: of the estimates, per weight
+        gradient = 2 * (score * change).sum(axis=(0, 1))
+        mixed = parts @ (adjoint * change).sum(axis=0)
+        hessian = 2 * ((change.swapaxes(1, 2) @ design @ change).sum(axis=0) - mixed - mixed.T)
+        factor = self._clusters / point.error
+        return Slope(
+            factor * gradient + 2 * self._PULL * (point.x - self.centre),
+            factor * (hessian + np.diag(gradient)) + 2 * self._PULL * np.eye(len(gradient)),
+        )
+
+
+def tune(grams: Array, penalties: Array, floor: float) -> Array:
+    """Return the penalties' weights that best predict clusters left out of the fit."""
+    if not len(penalties):
+        return np.empty(0)
+    information = np.einsum("cii->i", grams)[:-1]
+    centre = np.log((penalties > 0) @ information / penalties.sum(axis=1) + 1e-100) - 4
+    criterion = _Tuning(grams, penalties, floor, centre)
+    start = min((centre + shift for shift in (-5, 0, 5)), key=lambda x: criterion.at(x).value)
+    return np.exp(minimise(criterion, start, maxiter=30, tol=0.005).point.x)

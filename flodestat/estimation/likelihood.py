@@ -1,0 +1,166 @@
+"""The marginal likelihood, its E-step and its M-step.
+
+With b, the trial effects and the initial states integrated out, and sigma^2 profiled out::
+
+    deviance = dof (1 + log(2 pi rss / dof)) + sum_i log|U_i'U_i + Omega| - N log|Omega|
+               + log|X'WX + Q| - log|Q|
+
+Here dof is the number of responses less the number of coefficients with a flat prior. Omega
+and Q are weighted sums of fixed penalties. The parameters are log(1 + rate) for each rate, then
+the log weights of Omega, then those of Q.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from flodestat.estimation.normal_equations import (
+    RATE_STEP,
+    NormalEquations,
+    Solution,
+    rate_bounds,
+    typical_information,
+)
+from flodestat.estimation.optimiser import Slope
+from flodestat.numerics.trials import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """The deviance at the parameters `x`."""
+
+    x: Array
+    value: float
+    solution: Solution
+    scale: float
+
+
+class Likelihood:
+    """The deviance as a criterion for `optimiser.minimise`.
+
+    Parameters
+    ----------
+    equations : NormalEquations
+    rates : ndarray, (levels, order)
+        Near where the iteration starts; they set the scale of the weights.
+    fixed : bool
+        Whether to hold the rates there.
+    """
+
+    def __init__(self, equations: NormalEquations, rates: Array, fixed: bool = False) -> None:
+        design, sample = equations.design, equations.sample
+        self.equations = equations
+        self._shape, self._rates, self._effects = rates.shape, rates.size, design.effects.size
+        # The trial effects and the coefficients are treated alike, as one vector, in which a
+        # trial effect counts once for each trial.
+        self._penalties = block_diag(design.effects.penalties, design.penalties)
+        self._random = self._penalties.any(axis=0)
+        self._copies = self._random * 1.0
+        self._copies[: self._effects] = sample.trials
+        own = np.arange(len(self._penalties)) < len(design.effects.penalties)
+        self._sizes = np.where(own, sample.observations / sample.trials, sample.observations)
+        self._guess = np.where(own, 1e-3, 1e-5)
+        unit = np.log(self._sizes * typical_information(design, rates))
+        lower, upper = rate_bounds(design, rates if fixed else None)
+        # Below the lower bound a penalty is lost in the rounding of the cross-products.
+        self.lower, self.upper = np.append(lower, unit - 28), np.append(upper, unit + 40)
+        self.reach = np.append(np.ones(self._rates), np.full(len(unit), 3.0))
+
+    def start(self, rates: Array) -> Array:
+        """Return parameters with these rates and light penalties."""
+        unit = self._sizes * typical_information(self.equations.design, rates)
+        return np.append(np.log1p(rates), np.log(unit * self._guess))
+
+    def moved_to(self, state: State, rates: Array) -> Array:
+        """Return parameters with other rates, and variances that give responses as large."""
+        old = self.start(state.solution.rates)
+        return np.clip(state.x + self.start(rates) - old, self.lower, self.upper)
+
+    def hold(self, x: Array, which: slice) -> None:
+        """Keep some parameters at their values in `x`."""
+        self.lower[which] = self.upper[which] = x[which]
+
+    def at(self, x: Array) -> State:
+        """Evaluate the deviance."""
+        prior = np.exp(x[self._rates :]) @ self._penalties
+        rates = np.expm1(x[: self._rates]).reshape(self._shape)
+        solution = self.equations.solve(rates, prior[: self._effects], prior[self._effects :])
+        dof = self.equations.dof
+        scale = solution.rss / dof
+        value = dof * (1 + math.log(2 * math.pi * scale)) + solution.log_determinants
+        value -= self._copies[self._random] @ np.log(prior[self._random])
+        return State(x, float(value), solution, scale)
+
+    def slope(self, state: State) -> Slope:
+        """Run the E-step, and return the M-step together with the derivatives that speed it up.
+
+        The gradient in the weights is exact, by Fisher's identity. Their Hessian leaves out the
+        slight coupling of Omega with Q. The rates are differentiated on the marginal likelihood
+        itself: in the complete-data one, the trial effects would absorb any change.
+        """
+        count, solution = self._rates, state.solution
+        parts, expected = self._prior(state)
+        means, squares, fourth = self._expectations(solution, state.scale)
+        gradient, hessian = np.zeros(len(state.x)), np.zeros((len(state.x),) * 2)
+        gradient[count:] = parts @ (squares - expected)
+        fourth[np.diag_indices_from(fourth)] -= expected**2 / np.maximum(self._copies, 1)
+        hessian[count:, count:] = np.diag(gradient[count:]) - parts @ fourth @ parts.T
+        growth = np.append(np.zeros(count), parts @ means)  # of rss / sigma^2
+        profiled = hessian - np.outer(growth, growth) / self.equations.dof
+        if self._rates_move:
+            first, second, above = self.equations.rate_derivatives(
+                solution, lambda one: np.array([one.rss / state.scale, one.log_determinants])
+            )
+            gradient[:count], growth[:count] = first.sum(axis=1), first[:, 0]
+            for index, one in enumerate(above):
+                change = parts @ (self._expectations(one, state.scale)[1] - squares) / RATE_STEP
+                profiled[index, count:] = profiled[count:, index] = change
+            profiled[:count, :count] = second.sum(axis=2)
+            # Profiling sigma^2 bends the deviance downward far from the optimum. There the
+            # Hessian with sigma^2 held gives the better, Gauss-Newton, step in the rates.
+            bend = np.outer(growth[:count], growth) / self.equations.dof
+            if (np.diag(bend) < 0.5 * np.diag(profiled)[:count]).all():
+                profiled[:count] -= bend
+                profiled[count:, :count] -= bend[:, count:].T
+        m_step = np.log(parts @ expected / np.maximum(parts @ squares, 1e-300))
+        resolution = self.equations.resolution(solution)
+        return Slope(gradient, profiled, resolution, np.append(np.zeros(count), m_step))
+
+    def gradient(self, state: State, curvature: Array) -> Array:
+        """Return the gradient alone, at half the cost, given roughly the Hessian's diagonal."""
+        parts, expected = self._prior(state)
+        solution, gradient = state.solution, np.zeros(len(state.x))
+        gradient[self._rates :] = parts @ (self._expectations(solution, state.scale)[1] - expected)
+        if self._rates_move:
+            gradient[: self._rates] = self.equations.rate_gradient(
+                solution, lambda one: one.rss / state.scale + one.log_determinants, curvature
+            )
+        return gradient
+
+    @property
+    def _rates_move(self) -> bool:
+        return bool((self.lower < self.upper)[: self._rates].any())
+
+    def _prior(self, state: State) -> tuple[Array, Array]:
+        """Return each weighted penalty, and the squares that the prior expects, over sigma^2."""
+        parts = np.exp(state.x[self._rates :, None]) * self._penalties
+        return parts, self._copies / np.where(self._random, parts.sum(axis=0), 1.0)
+
+    def _expectations(self, solution: Solution, scale: float) -> tuple[Array, Array, Array]:
+        """Return the squared means, mean squares and half the squares' covariance, over sigma^2."""
+        count, size = self._effects, len(solution.coef)
+        extended = np.append(solution.coef, -1.0)
+        second = extended[:, None] * (extended / scale)
+        second[:-1, :-1] += solution.inverse
+        fourth = np.zeros((count + size, count + size))
+        fourth[count:, count:] = solution.inverse * (2 * second[:-1, :-1] - solution.inverse)
+        effects = np.empty((2, 0))
+        if count:
+            effects = sum(share.effect_moments(second) for share in solution.shares)
+            fourth[:count, :count] = effects[2:]
+        means = np.append(effects[0], solution.coef**2 / scale)
+        return means, np.append(effects[1], second.diagonal()[:-1]), fourth

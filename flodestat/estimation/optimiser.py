@@ -1,0 +1,175 @@
+"""A bounded Newton iteration that keeps a step only if the criterion improves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from flodestat.numerics.trials import Array
+
+
+class Point(Protocol):
+    """A criterion's value at `x`, with whatever its derivatives need."""
+
+    @property
+    def x(self) -> Array:
+        """The parameters."""
+
+    @property
+    def value(self) -> float:
+        """The criterion, on the scale of a deviance."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A criterion's derivatives at a point.
+
+    `resolution` is the rounding error of its value, and `safe_step` a slow move that cannot
+    make it worse, for when Newton's fails.
+    """
+
+    gradient: Array
+    hessian: Array
+    resolution: float = 0.0
+    safe_step: Array | None = None
+
+
+class Criterion(Protocol[P]):
+    """Something to minimise between bounds, in steps of at most `reach`."""
+
+    lower: Array
+    upper: Array
+    reach: Array
+
+    def at(self, x: Array) -> P:
+        """Evaluate the criterion; `LinAlgError` says that it cannot be."""
+
+    def slope(self, point: P) -> Slope:
+        """Return the derivatives."""
+
+
+class Refittable(Criterion[P], Protocol[P]):
+    """A criterion whose gradient is cheaper than its Hessian."""
+
+    def gradient(self, point: P, curvature: Array) -> Array:
+        """Return the gradient, given roughly the Hessian's diagonal."""
+
+
+@dataclass(frozen=True)
+class Descent(Generic[P]):
+    """Where an iteration ended, and whether that is the optimum."""
+
+    point: P
+    slope: Slope
+    converged: bool
+
+
+# When no step helps although this much gain is still predicted, the fit has really failed.
+# A smaller prediction comes from a flat direction, in which the Hessian is only approximate.
+_UNRESOLVED = 0.02
+
+
+def minimise(
+    criterion: Criterion[P],
+    start: Array,
+    maxiter: int,
+    tol: float,
+    record: Callable[[P], None] = lambda point: None,
+) -> Descent[P]:
+    """Iterate until a Newton step would gain less than `tol`."""
+    point = criterion.at(np.clip(start, criterion.lower, criterion.upper))
+    record(point)
+    previous, boost = np.zeros(len(start)), np.ones(len(start))
+    for iteration in range(maxiter + 1):
+        slope = criterion.slope(point)
+        step = newton_step(criterion, point.x, slope, negligible=tol / 10)
+        gain = -0.5 * slope.gradient @ step
+        # Far out on a plateau the gradient is tiny, but negative curvature gives it away.
+        escaping = (np.diag(slope.hessian) < 0) & (np.abs(step) > 0.5)
+        arrived = bool(gain < max(tol, slope.resolution))
+        if (arrived and not escaping.any()) or iteration == maxiter:
+            return Descent(point, slope, arrived)
+        # Toward a variance of zero, Newton moves its log by 1 a step for ever: lengthen such runs.
+        running = (step * previous > 0.3) & (criterion.reach > 1)
+        boost, previous = np.where(running, np.minimum(2 * boost, 4), 1.0), step
+        for move in _moves(step, np.where(escaping, 4.0, boost), criterion.reach, slope):
+            better = attempt(criterion, point.x + move)
+            if better is not None and better.value < point.value:
+                break
+        else:
+            return Descent(point, slope, bool(gain < max(_UNRESOLVED, 100 * slope.resolution)))
+        point = better
+        record(point)
+    raise AssertionError("unreachable")
+
+
+def polish(criterion: Refittable[P], start: Array, hessian: Array, maxiter: int) -> P | None:
+    """Minimise from the optimum of a similar criterion, reusing its Hessian.
+
+    The last step taken is shorter than a third of a standard error, and leaves a small
+    fraction of that. Returns None if the iteration does not converge.
+    """
+    point = criterion.at(start)
+    gradient = criterion.gradient(point, hessian.diagonal())
+    for _ in range(8):
+        step = newton_step(criterion, point.x, Slope(gradient, hessian), negligible=1e-4)
+        better, last = attempt(criterion, point.x + step), -0.5 * gradient @ step < 0.1
+        if better is None or better.value >= point.value:
+            if last:
+                return point
+            break
+        if last:
+            return better
+        moved, point, before = better.x - point.x, better, gradient
+        gradient = criterion.gradient(point, hessian.diagonal())
+        seen, foreseen = gradient - before, hessian @ moved
+        if min(seen @ moved, foreseen @ moved) > 0:  # the BFGS update
+            hessian = hessian + np.outer(seen, seen) / (seen @ moved)
+            hessian -= np.outer(foreseen, foreseen) / (foreseen @ moved)
+    descent = minimise(criterion, point.x, maxiter, tol=1e-3)
+    return descent.point if descent.converged else None
+
+
+def newton_step(criterion: Criterion[P], x: Array, slope: Slope, negligible: float = 0.0) -> Array:
+    """Return a descent step in the parameters that no bound or plateau holds."""
+    gradient, curvature = slope.gradient, np.diag(slope.hessian)
+    held = np.where(gradient > 0, x <= criterion.lower, x >= criterion.upper)
+    size = np.abs(gradient)
+    held |= (size < negligible) & (curvature >= 0) & (curvature < 100 * negligible)
+    held |= (size < negligible / 100) & (np.abs(curvature) < negligible)
+    free = np.flatnonzero(~held & (criterion.lower < criterion.upper))
+    step = np.zeros(len(x))
+    if len(free):
+        hessian = slope.hessian[free][:, free]
+        units = np.sqrt(np.abs(curvature[free]) + size[free]) + 1e-150
+        values, vectors = np.linalg.eigh(hessian / units / units[:, None])
+        along = vectors.T @ (gradient[free] / units)
+        # Each direction goes downhill, and no further than the parameters' reach.
+        extent = np.abs(vectors / (units * criterion.reach[free])[:, None]).max(axis=0)
+        values = np.maximum(np.abs(values), np.abs(along) * extent) + 1e-300
+        step[free] = -(vectors @ (along / values)) / units
+    return step
+
+
+def _moves(step: Array, boost: Array, reach: Array, slope: Slope) -> Iterator[Array]:
+    boosted = np.clip(step * boost, -2 * reach, 2 * reach)
+    if (boost > 1).any():
+        yield boosted
+    yield from (step, step / 2, step / 5)
+    if slope.safe_step is not None:
+        yield slope.safe_step
+    yield from (step / 20, step / 200)
+
+
+def attempt(criterion: Criterion[P], x: Array) -> P | None:
+    """Evaluate the criterion within its bounds, or return None if that is not possible."""
+    try:
+        return criterion.at(np.clip(x, criterion.lower, criterion.upper))
+    except np.linalg.LinAlgError:
+        return None

@@ -1,0 +1,74 @@
+"""Critical values for pointwise and simultaneous bands, and where a band excludes zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from flodestat.estimation.identifiability import runs
+from flodestat.numerics.trials import Array
+
+_SIMULATIONS = 10_000
+_LARGE_DF = 1e9
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The distribution of an estimated vector about the truth.
+
+    Attributes
+    ----------
+    covariance : ndarray
+    bias : ndarray
+        The estimated smoothing bias.
+    df : float
+        Of the t distribution; infinite for the normal.
+    """
+
+    covariance: Array
+    bias: Array
+    df: float
+
+    def of(self, contrast: Array) -> Errors:
+        """Return the errors of ``contrast @ estimate``."""
+        return Errors(contrast @ self.covariance @ contrast.T, contrast @ self.bias, self.df)
+
+    def standard_errors(self, contrast: Array) -> Array:
+        """Return the standard error of each row of ``contrast @ estimate``."""
+        return np.sqrt(np.maximum(((contrast @ self.covariance) * contrast).sum(axis=1), 0.0))
+
+    def pointwise(self, level: float) -> float:
+        """Return the two-sided critical value at a significance level."""
+        return t_quantile(self.df, level)
+
+    def largest_ratios(self) -> Array:
+        """Simulate the largest |error / standard error| over the vector, the same on each call.
+
+        Pointwise errors allow for the bias of a typical function. A band that must hold
+        everywhere also has to hold where this function bends most, so its estimated bias is
+        added to each draw.
+        """
+        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(self.covariance / errors / errors[:, None])
+        # The symmetric root does not depend on how the eigenvectors happen to be signed.
+        root = (vectors * np.sqrt(np.where(values > 1e-9, values, 0.0))) @ vectors.T
+        rng = np.random.default_rng(0)
+        df = min(self.df, _LARGE_DF)
+        draws = rng.standard_normal((_SIMULATIONS, len(root))) @ root + self.bias / errors
+        return np.abs(draws).max(axis=1) / np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
+
+
+def t_quantile(df: float, level: float) -> float:
+    """Return the two-sided critical value of the t distribution."""
+    return float(special.stdtrit(min(df, _LARGE_DF), 1 - level / 2))
+
+
+def exclusions(time: Array, lower: Array, upper: Array) -> list[tuple[float, float, int]]:
+    """Return (start, end, sign) for each run of times at which the band excludes zero."""
+    return sorted(
+        (float(time[first]), float(time[last]), sign)
+        for sign, flags in ((1, lower > 0), (-1, upper < 0))
+        for first, last in runs(flags)
+    )

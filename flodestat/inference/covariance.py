@@ -1,0 +1,144 @@
+"""The covariance of the rates and coefficients together.
+
+With H the weighted cross-product of the linearised design and ``A = (H + Q)^-1``, an estimate
+errs by sampling, and by the smoothing bias ``-A Q b``, whose covariance over the prior is
+``sigma^2 A Q A``. Each `cov_type` is one way to find the first part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from flodestat.estimation import leave_out
+from flodestat.estimation.fit import Fit
+from flodestat.estimation.projection import cross_product, per_trial
+from flodestat.numerics import linalg
+from flodestat.numerics.trials import Array
+
+# A term that the penalty has shrunk to nothing would get a band of no width, although the data
+# allow small effects. So inference lightens its penalty until it has this many degrees of freedom.
+MIN_EDF = 2.0
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """The linearised fit, under a penalty that leaves each term `MIN_EDF` or more.
+
+    Attributes
+    ----------
+    slices : list of slice
+        Each term's place among the unknowns.
+    penalty, inverse, solution : ndarray
+        The diagonal of Q, A, and the estimate that they give.
+    edf : ndarray
+        Each term's effective degrees of freedom under the penalty that was fitted.
+    relief : ndarray
+        The factor, 1 or less, by which each term's penalty was lightened.
+    """
+
+    slices: list[slice]
+    penalty: Array
+    inverse: Array
+    solution: Array
+    edf: Array
+    relief: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> Smoother:
+        """Linearise a fit."""
+        linear, total = fit.estimate.linearisation(fit.design), fit.grams.sum(axis=0)
+        slices = [
+            slice(s.start + linear.n_rates, s.stop + linear.n_rates) for s in fit.design.slices
+        ]
+        penalty = linear.padded(fit.estimate.penalty(fit.design))
+
+        def invert() -> Array:
+            factor = leave_out.factorise(total, leave_out.steadied(total, penalty))
+            return linalg.inverse_from_factor(factor)
+
+        inverse = invert()
+        influence = np.einsum("ij,ij->i", inverse, total[:-1, :-1])
+        edf = np.array([max(influence[part].sum(), 0.0) for part in slices])
+        relief = np.ones(len(slices))
+        for index, part in enumerate(slices):
+            if edf[index] < MIN_EDF and penalty[part].all():
+                relief[index] = _relief(total, penalty, part)
+                penalty[part] *= relief[index]
+        inverse = invert() if (relief < 1).any() else inverse
+        solution = np.append(np.zeros(linear.n_rates), fit.estimate.coef)
+        # Only the change of penalty may move the estimate, not the linearisation.
+        lifted = linear.padded(fit.estimate.penalty(fit.design)) - penalty
+        return cls(slices, penalty, inverse, solution + inverse @ (lifted * solution), edf, relief)
+
+
+def _relief(total: Array, penalty: Array, part: slice) -> float:
+    """Find the factor on a term's penalty that gives it `MIN_EDF` degrees of freedom."""
+    own = np.zeros(len(penalty), dtype=bool)
+    own[part] = True
+    kept = np.append(~own, True)
+    factor = leave_out.factorise(total[kept][:, kept], leave_out.steadied(total, penalty)[~own])
+    explained = linalg.invert_factor(factor) @ total[:-1][~own][:, part]
+    root = np.sqrt(penalty[part])
+    values = np.linalg.eigvalsh(
+        (total[part, part] - explained.T @ explained) / root / root[:, None]
+    )
+    values = values[values > 1e-9 * values[-1]]
+
+    def excess(log_factor: float) -> float:
+        target = min(MIN_EDF, 0.9 * len(values))
+        return float((values / (values + np.exp(log_factor))).sum() - target)
+
+    return float(np.exp(optimize.brentq(excess, -300, 0))) if excess(0.0) < 0 else 1.0
+
+
+def jackknife(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
+    """Leave out each cluster in turn; valid whatever the correlation within a cluster."""
+    estimates = leave_out.solutions(fit.grams, smoother.penalty)[1]
+    estimates -= estimates.mean(axis=0)
+    count = len(estimates)
+    return estimates.T @ estimates * (count - 1) / count, count - 1.0
+
+
+def model_based(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
+    """Trust the fitted covariance V of a trial: ``sigma^2 A H A`` under model weighting.
+
+    Equal weighting does not weigh by V, so there H gives way to ``Z' T' (T V T') T Z``, where
+    T takes the initial state out of a curve.
+    """
+    estimate, meat = fit.estimate, fit.grams.sum(axis=0)[:-1, :-1]
+    if estimate.weighting == "equal":
+        root, meat = np.sqrt(estimate.precision(fit.design)), np.zeros_like(meat)
+        for _, propagation, projection, stack in estimate.linearisation(fit.design).stacks(
+            fit.sample
+        ):
+            along = per_trial(projection.basis.swapaxes(1, 2), stack[:-1])
+            weights = stack[:-1] - per_trial(projection.solver, along)
+            through = per_trial(propagation.effect_curves.swapaxes(1, 2) / root, weights)
+            meat += cross_product(weights) + cross_product(through)
+    sampling = estimate.scale * smoother.inverse @ meat @ smoother.inverse
+    return sampling, max(estimate.dof - smoother.edf.sum(), 1.0)
+
+
+COV_TYPES: dict[str, Callable[[Fit, Smoother], tuple[Array, float]]] = {
+    "cluster": jackknife,
+    "model": model_based,
+}
+
+
+def bias_root(fit: Fit, smoother: Smoother) -> Array:
+    """Return R with ``R R'`` the covariance of the smoothing bias; a column for each unknown.
+
+    Under equal weighting Q is no ratio of variances, so sigma^2 is replaced, term by term, by
+    the scale at which the prior ``Q^-1`` would produce the coefficients that were found.
+    """
+    penalty, scale = smoother.penalty, np.full(len(smoother.penalty), fit.estimate.scale)
+    if fit.estimate.weighting == "equal":
+        influence = 1 - penalty * smoother.inverse.diagonal()
+        for part in smoother.slices:
+            found = penalty[part] @ smoother.solution[part] ** 2
+            scale[part] = found / max(influence[part].sum(), 1.0)
+    return smoother.inverse * np.sqrt(scale * penalty)

@@ -1,0 +1,109 @@
+"""Refit on resampled units. A replicate reweights the data and starts from the estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flodestat.estimation import identifiability
+from flodestat.estimation.design import Design
+from flodestat.estimation.estimate import Estimate
+from flodestat.estimation.least_squares import LeastSquares
+from flodestat.estimation.likelihood import Likelihood
+from flodestat.estimation.normal_equations import NormalEquations
+from flodestat.estimation.optimiser import Refittable, minimise, polish
+from flodestat.estimation.sample import Sample
+from flodestat.numerics.threads import single_threaded
+from flodestat.numerics.trials import Array
+
+_MAXITER = 200
+
+# From each unit's count to [rates, coef], or to None if the fit does not converge.
+Refit = Callable[[Array], Array | None]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a replicate gave nothing: it lacks a column, lacks a level, or did not converge."""
+
+    column: int | None = None
+    level: int | None = None
+
+
+class WarmRefit:
+    """Refits the engine's models under the weighting that the whole sample chose.
+
+    With `refit_rates`, the terms' penalties are held: a trial drawn twice would pass for signal
+    when they are chosen, and the smoothing bias is accounted for separately. Without, the rates
+    are held and, under model weighting, every variance is refitted, as in the paper.
+    """
+
+    def __init__(
+        self, design: Design, sample: Sample, estimate: Estimate, relief: Array, refit_rates: bool
+    ) -> None:
+        self._design, self._sample, self._estimate = design, sample, estimate
+        self._refit_rates, self._fixed = refit_rates, not (refit_rates and estimate.rates_estimated)
+        counts = [len(term.penalties) for term in design.terms]
+        self._weights = estimate.history.term_weights[-1] * np.repeat(relief, counts)
+        self._start = np.log1p(estimate.rates).ravel()
+        if estimate.weighting == "model":
+            weights = np.append(estimate.history.effect_weights[-1], self._weights)
+            self._start = np.append(self._start, np.log(weights))
+        criterion = self._criterion(sample)
+        self._hessian = criterion.slope(criterion.at(self._start)).hessian
+
+    def __call__(self, counts: Array) -> Array | None:
+        """Refit with each unit counted as often as it was drawn."""
+        criterion = self._criterion(self._sample.reweighted(counts))
+        if not (criterion.lower < criterion.upper).any():
+            point = criterion.at(self._start)
+        elif self._refit_rates:
+            point = polish(criterion, self._start, self._hessian, _MAXITER)
+        else:
+            descent = minimise(criterion, self._start, _MAXITER, tol=1e-3)
+            point = descent.point if descent.converged else None
+        return None if point is None else np.append(point.solution.rates, point.solution.coef)
+
+    def _criterion(self, sample: Sample) -> Refittable[Any]:
+        equations, rates = NormalEquations(self._design, sample), self._estimate.rates
+        if self._estimate.weighting == "equal":
+            penalty = self._weights @ self._design.penalties
+            return LeastSquares(equations, rates if self._fixed else None, penalty)
+        likelihood = Likelihood(equations, rates, self._fixed)
+        if self._refit_rates:
+            likelihood.hold(self._start, slice(len(self._start) - len(self._weights), None))
+        return likelihood
+
+
+class Replicator:
+    """Runs replicates, after checking that each holds every level and informs every column."""
+
+    def __init__(self, sample: Sample, levels: int, refit: Refit) -> None:
+        self._refit, self._grams = refit, identifiability.unit_grams(sample)
+        self._levels = np.zeros((sample.units, levels))
+        for batch in sample.batches:
+            self._levels[batch.unit, batch.level] = 1.0
+
+    def __call__(self, seeds: Array) -> list[Array | Failure]:
+        """Run one replicate for each seed."""
+        with single_threaded():
+            return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
+
+    def _replicate(self, rng: np.random.Generator) -> Array | Failure:
+        units = len(self._grams)
+        counts = np.bincount(rng.integers(units, size=units), minlength=units)
+        present = counts @ self._levels > 0
+        if not present.all():
+            return Failure(level=int(present.argmin()))
+        gram = np.tensordot(counts, self._grams, 1)
+        dependence = identifiability.first_dependence(gram, np.arange(len(gram)))
+        if dependence is not None:
+            return Failure(column=dependence.column)
+        try:
+            draw = self._refit(counts)
+        except np.linalg.LinAlgError:
+            draw = None
+        return Failure() if draw is None else draw

@@ -1,0 +1,58 @@
+"""Cholesky factorisations without the overhead that dominates on small matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from flodestat.numerics.trials import Array
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor of a matrix or of a stack of them."""
+    if matrix.ndim > 2 or not matrix.size:
+        return np.linalg.cholesky(matrix)
+    factor, info = lapack.dpotrf(matrix, lower=True)
+    if info:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
+def invert_factor(factor: Array) -> Array:
+    """Invert a lower-triangular matrix or a stack of them."""
+    if not factor.size:
+        return factor
+    if factor.ndim > 2:
+        return np.stack([invert_factor(one) for one in factor])
+    return lapack.dtrtri(factor, lower=True)[0]
+
+
+def solve_factored(factor: Array, right: Array) -> Array:
+    """Solve ``factor @ factor.T @ x = right``."""
+    return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
+
+
+def inverse_from_factor(factor: Array) -> Array:
+    """Return the inverse of ``factor @ factor.T``."""
+    root = invert_factor(factor)
+    return root.T @ root
+
+
+def log_determinant(factor: Array) -> Array:
+    """Return the log-determinant of ``factor @ factor.T``, one for each matrix of a stack."""
+    return 2.0 * np.log(factor.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """Return a copy of a matrix, or of a stack of them, with `diagonal` added."""
+    total = matrix.copy()
+    np.einsum("...ii->...i", total)[...] += diagonal
+    return total
+
+
+def gram_root(gram: Array) -> Array:
+    """Return as few rows as have the positive semi-definite `gram` for their cross-product."""
+    factor, pivots, rank, _ = lapack.dpstrf(gram)
+    root = np.empty((rank, len(gram)))
+    root[:, pivots - 1] = np.triu(factor[:rank])
+    return root

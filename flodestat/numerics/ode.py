@@ -1,0 +1,138 @@
+"""Exact integration of ``z' = A z + (0, ..., 0, f)`` for a piecewise-linear forcing f.
+
+Time runs along the last axis of a forcing, and trials along the one before it. An array of
+times has one row if the trials share it, and otherwise a row a trial.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from flodestat.numerics.trials import Array
+
+_TAYLOR_TERMS = 16  # for a norm below 1/2 the next term is under 1e-18
+_FACTORIALS = np.array([math.factorial(k) for k in range(_TAYLOR_TERMS)], dtype=float)
+_DENSE_POINTS = 160  # up to here one matrix product beats working in blocks
+_BLOCK = 48
+
+
+def exponentials(matrix: Array, lengths: Array) -> Array:
+    """Return ``expm(length * matrix)`` for every length, by scaling and squaring.
+
+    All the lengths share the matrix's powers, which makes this some hundred times faster
+    than `scipy.linalg.expm` on the thousands of steps of ragged trials.
+    """
+    size = len(matrix)
+    if size == 1:
+        return np.exp(lengths * matrix[0, 0])[..., None, None]
+    longest = float(np.abs(lengths).max(initial=0.0)) or 1.0
+    squarings = max(0, math.frexp(2.0 * longest * float(np.abs(matrix).sum(axis=0).max()))[1])
+    powers = np.empty((_TAYLOR_TERMS, size, size))
+    powers[0], powers[1] = np.eye(size), matrix * (longest / 2.0**squarings)
+    known = 2
+    while known < _TAYLOR_TERMS:
+        np.matmul(powers[:known], powers[known - 1] @ powers[1], out=powers[known : 2 * known])
+        known *= 2
+    series = np.vander(lengths.ravel() / longest, _TAYLOR_TERMS, increasing=True) / _FACTORIALS
+    result = (series @ powers.reshape(_TAYLOR_TERMS, -1)).reshape(*lengths.shape, size, size)
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """The recursion ``z[j+1] = transition[j] z[j] + before[j] f[j] + after[j] f[j+1]``.
+
+    For T rows of J times and d states, `transition` is (T, J - 1, d, d) and the weights are
+    (T, J - 1, d).
+    """
+
+    transition: Array
+    before: Array
+    after: Array
+
+    @classmethod
+    def exact(cls, system: Array, time: Array) -> Integrator:
+        """Build the exact steps of the system with matrix A."""
+        # The forcing and its slope become two more states, so one exponential holds everything.
+        order = len(system)
+        extended = np.eye(order + 2, k=1)
+        extended[:order, :order] = system
+        lengths = time[:, 1:] - time[:, :-1]
+        step = exponentials(extended, lengths)[..., :order, :]
+        after = step[..., -1] / np.where(lengths > 0, lengths, 1.0)[..., None]
+        return cls(step[..., :order], step[..., -2] - after, after)
+
+    def states(self, forcing: Array, start: Array | float = 0.0) -> Array:
+        """Return all d states, on a new last axis, from `start` at each trial's first node."""
+        increments = self.before * forcing[..., :-1, None] + self.after * forcing[..., 1:, None]
+        *leading, steps, order = increments.shape
+        right = np.empty((*leading, steps + 1, order))
+        right[..., 0, :], right[..., 1:, :] = start, increments
+        # The recursion is a banded triangular system, which LAPACK runs without a Python loop.
+        columns = right.reshape(-1, self._band.shape[1]).T
+        solved, _ = lapack.dtbtrs(self._band, columns, uplo="L", diag="U", overwrite_b=True)
+        return solved.T.reshape(right.shape)
+
+    def __call__(self, forcing: Array) -> Array:
+        """Return the first state, from rest."""
+        rows, steps, _ = self.before.shape
+        if rows > 1 or not steps or not forcing.size:
+            return self.states(forcing)[..., 0] if forcing.size else forcing
+        flat = forcing.reshape(-1, steps + 1)
+        result = flat @ self.matrix.T if steps < _DENSE_POINTS else self._in_blocks(flat)
+        return result.reshape(forcing.shape)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The J x J matrix L that maps a forcing to the first state, on a shared grid."""
+        impulses = np.eye(self.before.shape[1] + 1)[:, None, :]
+        return np.ascontiguousarray(self.states(impulses)[:, 0, :, 0]).T
+
+    @cached_property
+    def _band(self) -> Array:
+        rows, steps, order = self.before.shape
+        band = np.zeros((rows, steps + 1, order, 2 * order))
+        for source in range(order):
+            band[:, :-1, source, order - source : 2 * order - source] = -self.transition[
+                ..., source
+            ]
+        return band.reshape(-1, 2 * order).T
+
+    @cached_property
+    def _blocks(self) -> tuple[Array, Array]:
+        """Each block's response to its own forcing, and to the state that it starts in."""
+        steps, order = self.before.shape[1:]
+        count = -(-steps // _BLOCK)
+
+        def cut(values: Array) -> Array:
+            return np.resize(values[0], (count, _BLOCK, *values.shape[2:]))
+
+        local = Integrator(cut(self.transition), cut(self.before), cut(self.after))
+        forced = local.states(np.eye(_BLOCK + 1)[:, None, :])
+        free = local.states(np.zeros((order, 1, _BLOCK + 1)), np.eye(order)[:, None, :])
+        # Columns: the position after each step, then the whole state after the last.
+        forced, free = (
+            np.concatenate([part[:, :, 1:, 0], part[:, :, -1]], axis=-1).transpose(1, 0, 2).copy()
+            for part in (forced, free)
+        )
+        return forced, free
+
+    def _in_blocks(self, forcing: Array) -> Array:
+        """Run a long recursion as short matrix products, carrying the state between them."""
+        result = np.zeros(forcing.shape)
+        state = np.zeros((len(forcing), self.before.shape[-1]))
+        for number, (forced, free) in enumerate(zip(*self._blocks, strict=True)):
+            first = number * _BLOCK
+            part = forcing[:, first : first + _BLOCK + 1]
+            width = part.shape[1]
+            moved = part @ forced[:width] + state @ free
+            result[:, first + 1 : first + width] = moved[:, : width - 1]
+            state = moved[:, _BLOCK:]
+        return result
