@@ -246,7 +246,7 @@ def _refuse_repeats(layout: Layout) -> None:
     if not layout.rectangular:
         steps[layout.starts[1:] - 1] = np.nan
     # 0.3 and 0.1 + 0.2 are one time.
-    repeats = steps <= 1e-12 * np.fmax.reduce(steps, initial=0.0)
+    repeats = steps <= 4 * np.spacing(np.abs(layout.stamps).max())
     if repeats.any():
         raise ValueError(
             f"There is more than one row for {layout.describe(int(np.argmax(repeats)))}. "

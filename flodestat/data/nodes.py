@@ -1,0 +1,220 @@
+"""The times at which trials are integrated, and where each row of the table falls among them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flodestat.data.cleaning import Locate, show
+from flodestat.data.grid import NOISE, find_grid, inner_steps, nearest
+from flodestat.data.layout import Layout, check_size
+from flodestat.numerics.trials import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a fit remembers about time.
+
+    Attributes
+    ----------
+    start, end : float
+        The fitted range.
+    grid : ndarray or None
+        The times that the trials share.
+    step : float
+        The typical spacing.
+    rounding : float
+        How near a grid point a time must be to count as that point.
+    """
+
+    start: float
+    end: float
+    grid: Array | None
+    step: float
+    rounding: float
+
+    def clip(self, times: Array, locate: Locate) -> Array:
+        """Move times that overshoot the range by rounding onto it, and refuse the rest."""
+        slack = max(self.rounding, NOISE * self.step, 1e-6 * (self.end - self.start))
+        outside = ~((times >= self.start - slack) & (times <= self.end + slack))
+        if outside.any():
+            raise ValueError(
+                f"The fitted range of time is {self.start:g} to {self.end:g}, and "
+                f"{locate(int(np.argmax(outside)))} is outside it. The coefficients are not known "
+                "there: keep to the range, in the units of the fit."
+            )
+        return np.clip(times, self.start, self.end)
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The part of a table in use: the trials `kept`, each from sorted row `first` to `last`."""
+
+    kept: Array
+    first: Array
+    last: Array
+
+    @property
+    def sizes(self) -> Array:
+        """Each trial's number of rows."""
+        return self.last - self.first + 1
+
+    def rows(self) -> Array:
+        """Return the sorted rows in use."""
+        sizes = self.sizes
+        return np.arange(sizes.sum()) + np.repeat(self.last + 1 - np.cumsum(sizes), sizes)
+
+    def contains(self, rows: Array) -> Array:
+        """Tell which of some sorted rows are in use."""
+        trial = np.searchsorted(self.first, rows, side="right") - 1
+        return (trial >= 0) & (rows <= self.last[trial])
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Trials' nodes, and how to carry a sorted column onto them.
+
+    Attributes
+    ----------
+    time, length : ndarray
+        As in `Trials`.
+    left : ndarray of int, (N, J), or None
+        The sorted row at or before each node. None if the rows are exactly the nodes.
+    share : ndarray, (N, J), or None
+        How far each node lies towards the next row. None if every node is a row.
+    """
+
+    time: Array
+    length: Array
+    left: Array | None = None
+    share: Array | None = None
+
+    def own(self) -> Array:
+        """Return which nodes are rows of the table."""
+        used = np.arange(self.time.shape[1]) < self.length[:, None]
+        return used if self.share is None else used & (self.share == 0)
+
+    def place(self, values: Array, linear: bool) -> Array:
+        """Return an input at the nodes: interpolated, or else keeping its last value."""
+        if self.left is None:
+            return values.reshape(len(self.length), -1)
+        placed = values[self.left]
+        if linear and self.share is not None:
+            between = self.share > 0
+            placed[between] += self.share[between] * (
+                values[self.left[between] + 1] - placed[between]
+            )
+        return placed
+
+    def observe(self, values: Array) -> Array:
+        """Return a response at the nodes: NaN wherever there is no row."""
+        placed = self.place(values, linear=False)
+        return placed if self.left is None else np.where(self.own(), placed, np.nan)
+
+
+def _untouched(layout: Layout, spans: Spans) -> bool:
+    return layout.rectangular and spans.sizes.sum() == layout.offsets[-1]
+
+
+def learn_axis(layout: Layout, spans: Spans, name: str) -> Axis:
+    """Find the training trials' range, grid and spacing."""
+    grid: Array | None
+    if _untouched(layout, spans):
+        times = grid = layout.stamps
+    else:
+        times, offsets = layout.times()[spans.rows()], np.append(0, np.cumsum(spans.sizes))
+        _refuse_running_clock(times[offsets[:-1]], times[offsets[1:] - 1], layout, spans)
+        steps = inner_steps(times, offsets)
+        grid = find_grid(times, steps, spans.sizes.max())
+    if grid is None:
+        # With a step of at least the mean, splitting long steps at most doubles the nodes.
+        step = max(np.median(steps), steps.mean())
+        return Axis(float(times.min()), float(times.max()), None, float(step), 0.0)
+    if len(grid) < 3:
+        raise ValueError(
+            f"Column {show(name)} has only {len(grid)} distinct times in the rows that can be "
+            "used. Curves need at least 3: check that `time` and `trial` name the right columns."
+        )
+    steps = np.diff(grid)
+    moved = np.abs(grid[nearest(grid, times)] - times).max()
+    rounding = max(1e-4 * steps.min(), moved * (1 + 1e-9))
+    return Axis(float(grid[0]), float(grid[-1]), grid, float(np.median(steps)), float(rounding))
+
+
+def _refuse_running_clock(starts: Array, ends: Array, layout: Layout, spans: Spans) -> None:
+    """Refuse trials of which fewer than a quarter of all pairs overlap in time."""
+    count = len(starts)
+    touching = 1e-6 * (ends - starts).min()
+    apart = np.searchsorted(np.sort(ends), starts + touching, side="right").sum()
+    if apart > 0.75 * count * (count - 1) / 2:
+        early, late = (
+            f"trial {show(layout.ids[spans.kept[i]])} runs from {starts[i]:g} to {ends[i]:g}"
+            for i in (ends.argmin(), starts.argmax())
+        )
+        raise ValueError(
+            f"Most trials do not overlap in time: {early}, and {late}. If time is a running "
+            "clock, use FunctionalDataFrame(...).align_start() to start each trial at 0, or "
+            ".normalize_time() to put each on 0 to 1."
+        )
+
+
+def _snap(times: Array, joined: Array, axis: Axis) -> Array:
+    """Move times onto the grid points that they round to, unless two would land on one."""
+    if axis.grid is None:
+        return times
+    target = axis.grid[nearest(axis.grid, times)]
+    snapped = np.where(np.abs(target - times) <= axis.rounding, target, times)
+    clash = np.flatnonzero(joined & (snapped[1:] <= snapped[:-1]))
+    snapped[clash], snapped[clash + 1] = times[clash], times[clash + 1]
+    return snapped
+
+
+def find_nodes(layout: Layout, spans: Spans, axis: Axis, curves: int) -> Nodes:
+    """Return each trial's own times, with the grid's points or even splits between them."""
+    sizes, grid = spans.sizes, axis.grid
+    check_size(len(sizes), sizes.max(), curves)
+    if _untouched(layout, spans) and grid is not None and np.array_equal(layout.stamps, grid):
+        return Nodes(grid[None, :], sizes)
+    rows, ends = spans.rows(), np.cumsum(sizes)
+    joined = np.ones(len(rows) - 1, bool)  # whether a row and the next are in one trial
+    joined[ends[:-1] - 1] = False
+    times = axis.clip(layout.times()[rows], lambda i: layout.describe(rows[i]))
+    times = _snap(times, joined, axis)
+    steps = np.append(np.diff(times) * joined, 0.0)
+    if (repeats := joined & (steps[:-1] <= 0)).any():
+        raise ValueError(
+            f"Rounding aside, there is more than one row for "
+            f"{layout.describe(rows[np.argmax(repeats)])}. Drop one of them."
+        )
+    if grid is None:
+        ratio = steps / axis.step - 1e-9
+        extra = np.where(ratio > 2, np.ceil(ratio) - 1, 0).astype(int)
+    else:
+        after = np.searchsorted(grid, times, side="right")
+        extra = np.append((np.searchsorted(grid, times[1:]) - after[:-1]) * joined, 0)
+    length = np.add.reduceat(extra + 1, ends - sizes)
+    check_size(len(length), length.max(), curves)
+
+    # Number the nodes through all trials; padding repeats a trial's last node.
+    last = np.minimum(np.arange(length.max()), length[:, None] - 1)
+    node = last + (np.cumsum(length) - length)[:, None]
+    if not extra.any():
+        return Nodes(_shared(times[node], length), length, rows[node])
+    left = np.repeat(np.arange(len(rows)), extra + 1)[node]
+    rank = node - (np.cumsum(extra + 1) - extra - 1)[left]
+    time, share, new = times[left], np.zeros(node.shape), rank > 0
+    before = left[new]
+    if grid is None:
+        time[new] += steps[before] * rank[new] / (extra[before] + 1)
+    else:
+        time[new] = grid[after[before] + rank[new] - 1]
+    share[new] = (time[new] - times[before]) / steps[before]
+    return Nodes(_shared(time, length), length, rows[left], share)
+
+
+def _shared(time: Array, length: Array) -> Array:
+    """Return one row of times if every trial's are the beginning of it."""
+    longest = time[[length.argmax()]]
+    padding = np.arange(time.shape[1]) >= length[:, None]
+    return longest if ((time == longest) | padding).all() else time

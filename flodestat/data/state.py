@@ -1,0 +1,194 @@
+"""A schema and its training dataset as JSON and plain arrays. This is a file format.
+
+`to_state` gives a JSON object and a dict of numeric arrays. Below, *array* is a key into that dict
+(an array used twice is stored once), and *index* is as `flodestat.data.indexes` describes.
+
+===============  ==============================================================================
+Key              Value
+===============  ==============================================================================
+``formula``      The formula, as written.
+``mentioned``    The names in it that are columns.
+``response``     The response's plain name.
+``trial``        The names of the columns that identify a trial.
+``time``         The name of the time column.
+``units``        Units by column.
+``from_arrays``  Whether the model was given arrays.
+``axis``         ``start``, ``end``, ``step``, ``rounding``, and ``grid`` (array or null).
+``nodes``        Arrays: ``time``, ``length``, ``response``, and ``inserted`` (or null).
+``columns``      For each design column: ``name``, ``term``, ``constant``, ``values`` (array).
+``inputs``       For each raw column of the right-hand side: ``name``, ``values`` (array of
+                 numbers or codes), ``levels`` (index or null).
+``outputs``      The same for the raw columns of the response.
+``labels``       By argument: ``name``, ``codes`` (array), ``levels`` (index).
+``ids``          The trials' ids (index).
+``rows``         The table's ``index`` (index), and its rows' ``cells`` (array or null).
+``notes``        The sentences on missing data.
+===============  ==============================================================================
+
+`from_state` neither parses nor evaluates the formula, and imports nothing that the state names.
+The first `Schema.build` evaluates it on the raw columns, to recover what its transforms learnt.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from flodestat.data.design import Column
+from flodestat.data.indexes import decode_index, decode_value, encode_index, encode_value
+from flodestat.data.labels import Labels
+from flodestat.data.nodes import Axis
+from flodestat.data.recipe import Recipe
+from flodestat.data.sample import Sample, Variable
+from flodestat.data.schema import Dataset, Schema
+from flodestat.numerics.trials import Array, Trials
+
+
+def to_state(schema: Schema, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return a schema and the dataset that was prepared with it, as JSON and arrays."""
+    arrays: dict[str, Array] = {}
+    keys: dict[int, str] = {}
+
+    def put(array: Array | None) -> str | None:
+        if array is None:
+            return None
+        key = keys.setdefault(id(array), f"data_{len(keys)}")
+        arrays[key] = array
+        return key
+
+    def variables(items: Mapping[str, Variable]) -> list[dict[str, Any]]:
+        return [
+            {
+                "name": name,
+                "values": put(item.values),
+                "levels": None if item.levels is None else encode_index(item.levels, put),
+            }
+            for name, item in items.items()
+        ]
+
+    axis, sample, trials = schema.axis, schema.recipe.sample, schema.recipe.trials
+    meta = {
+        "formula": schema.formula,
+        "mentioned": list(schema.recipe.mentioned),
+        "response": schema.response,
+        "trial": [encode_value(name) for name in schema.trial],
+        "time": encode_value(schema.time),
+        "units": dict(schema.units),
+        "from_arrays": schema.from_arrays,
+        "axis": {
+            "start": axis.start,
+            "end": axis.end,
+            "step": axis.step,
+            "rounding": axis.rounding,
+            "grid": put(axis.grid),
+        },
+        "nodes": {
+            "time": put(trials.time),
+            "length": put(trials.length),
+            "response": put(trials.response),
+            "inserted": put(sample.inserted),
+        },
+        "columns": [
+            {"name": c.name, "term": c.term, "constant": c.constant, "values": put(values)}
+            for c, values in zip(schema.columns, trials.columns, strict=True)
+        ],
+        "inputs": variables(sample.inputs),
+        "outputs": variables(sample.outputs),
+        "labels": {
+            argument: {
+                "name": labels.name,
+                "codes": put(labels.codes),
+                "levels": encode_index(labels.levels, put),
+            }
+            for argument, labels in dataset.labels.items()
+        },
+        "ids": encode_index(dataset.ids, put),
+        "rows": {"index": encode_index(dataset.index, put), "cells": put(dataset.cells)},
+        "notes": list(dataset.notes),
+    }
+    return meta, arrays
+
+
+def from_state(
+    meta: Mapping[str, Any], arrays: Mapping[str, Array], scope: Mapping[str, Any] = {}
+) -> tuple[Schema, Dataset]:
+    """Undo `to_state`. `scope` may supply the functions that the formula calls."""
+    try:
+        schema, dataset = _restore(meta, arrays, scope)
+        _check_shapes(schema.recipe.sample, dataset)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"The saved data are incomplete or damaged ({type(error).__name__}: {error}). "
+            "Save the fit again."
+        ) from error
+    return schema, dataset
+
+
+def _restore(
+    meta: Mapping[str, Any], arrays: Mapping[str, Array], scope: Mapping[str, Any]
+) -> tuple[Schema, Dataset]:
+    loaded: dict[str, Array] = {}
+
+    def get(key: str | None) -> Any:
+        if key is not None and key not in loaded:  # an archive reads anew at each look-up
+            loaded[key] = np.asarray(arrays[key])
+        return None if key is None else loaded[key]
+
+    def variables(items: list[dict[str, Any]]) -> dict[str, Variable]:
+        return {
+            item["name"]: Variable(
+                get(item["values"]),
+                None if item["levels"] is None else decode_index(item["levels"], get),
+            )
+            for item in items
+        }
+
+    nodes, axis, ids = meta["nodes"], meta["axis"], decode_index(meta["ids"], get)
+    columns = tuple(Column(c["name"], c["term"], c["constant"]) for c in meta["columns"])
+    values = tuple(get(column["values"]) for column in meta["columns"])
+    trials = Trials(get(nodes["time"]), get(nodes["response"]), values, get(nodes["length"]))
+    inputs, outputs = variables(meta["inputs"]), variables(meta["outputs"])
+    sample = Sample(ids, trials.time, trials.length, inputs, outputs, get(nodes["inserted"]))
+    labels = {
+        argument: Labels(item["name"], get(item["codes"]), decode_index(item["levels"], get))
+        for argument, item in meta["labels"].items()
+    }
+    functions = {
+        word: scope[word]
+        for word in re.findall(r"\w+", meta["formula"])
+        if callable(scope.get(word)) or isinstance(scope.get(word), ModuleType)
+    }
+    names = tuple(column.name for column in columns)
+    schema = Schema(
+        formula=meta["formula"],
+        response=meta["response"],
+        trial=tuple(decode_value(name) for name in meta["trial"]),
+        time=decode_value(meta["time"]),
+        columns=columns,
+        units=dict(meta["units"]),
+        labels=dict(labels),
+        from_arrays=meta["from_arrays"],
+        axis=Axis(axis["start"], axis["end"], get(axis["grid"]), axis["step"], axis["rounding"]),
+        recipe=Recipe(meta["formula"], tuple(meta["mentioned"]), sample, trials, names, functions),
+    )
+    index, cells = decode_index(meta["rows"]["index"], get), get(meta["rows"]["cells"])
+    return schema, Dataset(trials, ids, labels, tuple(meta["notes"]), index, cells)
+
+
+def _check_shapes(sample: Sample, dataset: Dataset) -> None:
+    trials, cells = dataset.trials, dataset.cells
+    count, width = trials.response.shape
+    raw = [item.values for item in (*sample.inputs.values(), *sample.outputs.values())]
+    vectors = [trials.length, dataset.ids, *(labels.codes for labels in dataset.labels.values())]
+    if not (
+        trials.time.shape in ((1, width), (count, width))
+        and all(array.shape in ((count, 1), (count, width)) for array in (*trials.columns, *raw))
+        and all(vector.shape == (count,) for vector in vectors)
+        and len(dataset.index) == (count * width if cells is None else len(cells))
+        and (cells is None or cells.max() < count * width)
+    ):
+        raise ValueError("the arrays' shapes disagree")
