@@ -33,7 +33,7 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: int | np.integer[Any], noun: str) -> str:
     """Return ``1 trial`` or ``2 trials``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -268,7 +268,7 @@ def expand(formula: Formula, kinds: Mapping[Expression, Kind]) -> list[Product]:
             f"The factors of {formula.text!r} cannot be coded "
             f"({names.restore(reason(error), formula.columns)}). Check the arguments of C."
         ) from None
-    products = []
+    products: list[Product] = []
     for term, subterms in info.term_codings.items():
         whole = tuple(factor.expression for factor in term.factors)
         for subterm in subterms:

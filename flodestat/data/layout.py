@@ -133,13 +133,17 @@ class Table:
         return self.layout.sort(lookup[codes]), levels
 
     def read(self, name: Any) -> tuple[Array, pd.Index | None]:
-        """Return a column's numbers and None, or its codes and levels if it is not all numbers."""
-        if name == self.time or not is_factor(self.frame[name]):
-            try:
-                return self.numbers(name), None
-            except ValueError:  # reported if and when a model uses the column
-                pass
-        return self.codes(self.frame[name])
+        """Return a column's numbers and None, or a factor's codes and levels."""
+        if name != self.time and is_factor(self.frame[name]):
+            return self.codes(self.frame[name])
+        try:
+            return self.numbers(name), None
+        except ValueError:
+            # Among whole trials' labels, "103b" beside "101" is no mistake. In a curve it is.
+            codes, levels = self.codes(self.frame[name])
+            if self.layout.per_trial(codes) is None:
+                raise
+            return codes, levels
 
 
 def decode(codes: Array, levels: pd.Index | None) -> Any:

@@ -163,7 +163,7 @@ def _place(
             gaps = by_trial[name][spans.contains(by_trial[name])]
             if len(gaps):
                 report.add(
-                    f"Filled {counted(len(gaps), 'missing value')} of {name!r} from the same trial.",
+                    f"Filled {counted(len(gaps), 'missing value')} of {name!r} from its trial.",
                     f"{name!r} is missing in {layout.describe(gaps[0])}",
                 )
         else:

@@ -52,8 +52,8 @@ def outline(table: Table) -> pd.DataFrame:
     for name in table.frame.columns.drop([*table.trial, table.time]):
         try:
             values, levels = table.read(name)
-        except TypeError:
-            rows[name] = ("other", "", int(table.frame[name].isna().sum()))
+        except (TypeError, ValueError):  # explained if and when the column is used
+            rows[name] = ("unusable", "", int(table.frame[name].isna().sum()))
             continue
         by_trial = table.layout.per_trial(values)
         values = values if by_trial is None else by_trial
