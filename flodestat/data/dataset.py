@@ -104,10 +104,9 @@ def _prepare(
     sampled = sample_training(table, formula, report)
     sample = sampled.sample
     design, response, values = learn(formula, functions, sample)
-    low = np.fmin.reduce(response, axis=None)
-    if low == np.fmax.reduce(response, axis=None):
+    if (np.fmin.reduce(response, axis=1) == np.fmax.reduce(response, axis=1)).all():
         raise ValueError(
-            f"The response {name!r} is constant (always {low:g}), so there is nothing to fit. "
+            f"The response {name!r} is constant within every trial, so there is no curve to fit. "
             "Check that the formula names the right column."
         )
     columns = {column.name: column for column in design.columns()}

@@ -117,7 +117,8 @@ def check_expression(code: str, columns: Sequence[str], available: Sequence[str]
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
         if re.fullmatch(r"[\w. ]+", code):
-            raise ValueError(f"In the formula, {not_a_column(shown, available)}") from None
+            name = shown.replace(" .", ".")  # patsy has spaced out the tokens of "paw.1"
+            raise ValueError(f"In the formula, {not_a_column(name, available)}") from None
         raise ValueError(
             f"The formula's {shown!r} is not a column or a Python expression. Quote an unusual "
             'name as Q("EMG (mV)"); write an interaction in const as const(x):z.'

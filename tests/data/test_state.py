@@ -1,0 +1,119 @@
+import copy
+import datetime
+import decimal
+import io
+import json
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flodestat.data.dataset import from_state, prepare, prepare_arrays, to_state
+
+
+def saved(pair, scope={}):  # noqa: B006
+    meta, arrays = to_state(*pair)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    file.seek(0)
+    meta = json.loads(json.dumps(meta, allow_nan=False))
+    return from_state(meta, np.load(file, allow_pickle=False), scope)
+
+
+def pickled(pair):
+    return pickle.loads(pickle.dumps(pair))
+
+
+@pytest.mark.parametrize("trip", [saved, pickled, copy.deepcopy])
+@pytest.mark.parametrize("jitter", [0, 0.02])
+def test_round_trip(frame, trip, jitter, same):
+    frame = frame.assign(time=frame.time + jitter * frame.z).rename(columns={"z": "EMG 1"})
+    frame = frame.sample(frac=0.8, random_state=0)
+    formula = "center(y) ~ center(x) * load + C(mouse, Sum) + bs(EMG 1, df=4) + const(weight)"
+    schema, dataset = pair = prepare(formula, frame, labels={"alpha_by": "load"})
+    new_schema, new = trip(pair)
+    same(new, dataset)
+    assert (new_schema.columns, new.notes) == (schema.columns, dataset.notes)
+    assert not new.trials.response.flags.writeable
+    pd.testing.assert_series_equal(new.to_rows(new.trials.time), dataset.to_rows(new.trials.time))
+    one = frame[frame.trial == 3]
+    rebuilt = new_schema.build(one, labels=["alpha_by"])
+    same(rebuilt, schema.build(one))
+    assert rebuilt.labels["alpha_by"].codes.tolist() == [2]
+
+
+def test_array_models_round_trip_and_store_each_array_once(frame, same):
+    y, x = (frame[name].to_numpy().reshape(6, 11) for name in "yx")
+    exog = np.stack([x, np.ones_like(x)], axis=-1)
+    pair = prepare_arrays(y, exog, np.arange(11))
+    same(saved(pair)[0].build(exog), pair[0].build(exog))
+    for state in (pair, saved(pair), pickled(pair)):
+        assert sum(array.size == 66 for array in to_state(*state)[1].values()) == 2
+
+
+def test_loading_evaluates_nothing_and_a_changed_function_is_caught(frame, same):
+    calls = []
+
+    def twice(values):
+        calls.append(1)
+        return 2 * values
+
+    pair = prepare("y ~ twice(x)", frame, scope={"twice": twice})
+    calls.clear()
+    supplied = saved(pair, {"twice": twice})[0]
+    lacking = [saved(pair)[0], pickled(pair)[0]]
+    assert not calls
+    for schema in lacking:
+        with pytest.raises(ValueError, match="calls 'twice', which is not defined"):
+            schema.build(frame)
+        with pytest.raises(ValueError, match=r"'twice.x.'.*has changed"):
+            schema.build(frame, scope={"twice": np.negative})
+        same(schema.build(frame, scope={"twice": twice}), pair[1])
+    same(supplied.build(frame), pair[1])
+    same(copy.deepcopy(pair)[0].build(frame), pair[1])
+
+
+def test_modules_and_importable_functions_survive_pickling(frame, same):
+    pair = prepare("y ~ I(m.pi * log(z))", frame, scope={"m": math, "log": np.log})
+    same(pickled(pickled(pair))[0].build(frame), pair[1])
+
+
+DAYS = pd.date_range("2024-03-28", periods=6)
+IDS = {
+    "text": pd.Index(["a", "b", "1", "é", "nan", "x\0"]),
+    "string": pd.Index(list("abcdef"), dtype="string"),
+    "nullable": pd.Index(range(6), dtype="Int64"),
+    "large": pd.Index([2**63 + i for i in range(6)]),
+    "huge": pd.Index([10**30 + i for i in range(6)]),
+    "mixed": pd.Index([1, 2.5, "a", decimal.Decimal("0.1"), (1, "b"), b"c"]),
+    "naive": DAYS,
+    "zoned": DAYS.tz_localize("Europe/Berlin"),
+    "offset": DAYS.tz_localize(datetime.timezone(datetime.timedelta(hours=-5.5))),
+    "dates": pd.Index(DAYS.date),
+    "durations": DAYS - DAYS[0],
+    "periods": DAYS.to_period("D"),
+    "intervals": pd.interval_range(0, 6),
+    "categorical": pd.CategoricalIndex(list("abcdef"), list("gfedcba"), ordered=True),
+}
+
+
+@pytest.mark.parametrize("values", IDS.values(), ids=IDS)
+def test_ids_levels_and_the_row_index_round_trip(frame, values):
+    values = values.repeat(11)
+    for index in (values.rename("row"), pd.MultiIndex.from_arrays([values, frame.time.values])):
+        data = frame.assign(trial=values).set_axis(index)
+        _, dataset = pair = prepare("y ~ x", data, labels={"groups": "trial"})
+        _, new = saved(pair)
+        pd.testing.assert_index_equal(new.ids, dataset.ids)
+        pd.testing.assert_index_equal(new.labels["groups"].levels, dataset.labels["groups"].levels)
+        pd.testing.assert_index_equal(new.to_rows(0.0).index, index)
+
+
+def test_damaged_state_is_refused(frame):
+    meta, arrays = to_state(*prepare("y ~ x", frame))
+    with pytest.raises(ValueError, match="damaged"):
+        from_state(meta, {})
+    with pytest.raises(ValueError, match="damaged"):
+        from_state(meta, {key: array[:3] for key, array in arrays.items()})
