@@ -151,7 +151,7 @@ def test_a_complete_table_costs_little_more_than_its_curves():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 1.5 * (y.nbytes + x.nbytes)
+    assert peak < 2 * (y.nbytes + x.nbytes)  # 1.3 with pandas 3, and 1.8 with pandas 2.0
 
 
 def test_labels_as_a_column_by_row_or_by_trial(frame):
