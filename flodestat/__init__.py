@@ -1,1 +1,35 @@
-"""Models for repeated trajectories driven by measured inputs."""
+"""Models for repeated trajectories driven by measured inputs.
+
+The names in ``__all__`` are the public interface. The subpackages that they come from are not.
+"""
+
+from flodestat import datasets, metrics, simulation
+from flodestat._version import __version__
+from flodestat.comparison import compare
+from flodestat.data.frame import FunctionalDataFrame
+from flodestat.data.reading import read_csv
+from flodestat.models.fconc import FConc
+from flodestat.models.fhist import FHist
+from flodestat.models.flode import Flode
+from flodestat.results.results import load
+
+flode = Flode.from_formula
+fhist = FHist.from_formula
+fconc = FConc.from_formula
+
+__all__ = [
+    "FConc",
+    "FHist",
+    "Flode",
+    "FunctionalDataFrame",
+    "__version__",
+    "compare",
+    "datasets",
+    "fconc",
+    "fhist",
+    "flode",
+    "load",
+    "metrics",
+    "read_csv",
+    "simulation",
+]

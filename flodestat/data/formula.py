@@ -282,3 +282,15 @@ def expand(formula: Formula, kinds: Mapping[Expression, Kind]) -> list[Product]:
                 name = info.column_names[len(products)] if whole else ""
                 products.append(Product(name, whole, parts[::-1]))
     return products
+
+
+def linear_constraint(names: Sequence[str], restrictions: Any) -> tuple[Array, Array]:
+    """Return R and q of ``R params = q`` from a string, a matrix or a pair, as statsmodels does."""
+    try:
+        found = patsy.DesignInfo(list(names)).linear_constraint(restrictions)
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read the restrictions: {reason(error)}\nWrite them with the names in "
+            f"`params`, as in '{names[0]} = 0', or pass a matrix of {len(names)} columns."
+        ) from error
+    return found.coefs, found.constants.ravel()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flodestat.estimation.initial_prior import Tilt
 from flodestat.estimation.likelihood import Likelihood, State
 from flodestat.estimation.normal_equations import NormalEquations
 from flodestat.estimation.optimiser import Descent, attempt, minimise
@@ -41,6 +42,13 @@ def maximise(
             if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
                 descent = rival  # the history shows the move to it as one step
                 record(rival.point)
+        if equations.design.dynamics.hidden_state:
+            pilot = descent.point.solution
+            assert pilot.precision is not None
+            tilt = Tilt.at(equations.design, equations.sample, pilot.rates, pilot.precision)
+            likelihood = Likelihood(equations, start, tilt=tilt)
+            rows.pop()  # the next stage starts by recording the same point
+            descent = minimise(likelihood, descent.point.x, maxiter, tol, record)
     path, deviance, scale = (np.array(column) for column in zip(*rows, strict=True))
     return Ascent(path, deviance, scale, descent)
 

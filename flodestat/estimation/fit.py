@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from flodestat.estimation import em, least_squares, leave_out
 from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate, History
 from flodestat.estimation.leave_out import Linearisation
-from flodestat.estimation.normal_equations import NormalEquations, Solution
+from flodestat.estimation.normal_equations import NormalEquations
+from flodestat.estimation.optimiser import Descent, minimise
 from flodestat.estimation.projection import Propagations
 from flodestat.estimation.sample import Sample
 from flodestat.numerics.trials import Array
@@ -28,7 +30,7 @@ class Settings:
     tol: float
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fit:
     """An estimate, and each cluster's weighted cross-product of [tangents, X, y] about it."""
 
@@ -42,31 +44,37 @@ class Fit:
         """Linearise about the estimate."""
         return cls(design, sample, estimate, estimate.linearisation(design).cluster_grams(sample))
 
+    @cached_property
+    def left_out(self) -> tuple[Array, Array]:
+        """The linearised solution from all clusters, and those that leave out one each."""
+        penalty = self.estimate.linearisation(self.design).padded(
+            self.estimate.penalty(self.design)
+        )
+        return leave_out.solutions(self.grams, penalty)
+
 
 def fit(design: Design, sample: Sample, settings: Settings) -> Fit:
     """Fit the design under the weighting asked for, or the one that the data favour."""
     equations = NormalEquations(design, sample)
-    if settings.weighting == "model":
-        start = settings.start
-        if start is None:
-            start = least_squares.search(equations, settings.fixed).rates
-        return Fit.about(design, sample, _by_likelihood(equations, start, settings))
     rough = least_squares.search(equations, settings.fixed)
-    equal = _EqualWeighting(equations, rough, settings)
     if settings.weighting == "equal":
-        return equal.finished()
+        return _EqualWeighting(equations, rough, settings).finished()
     start = rough.rates if settings.start is None else settings.start
     model = Fit.about(design, sample, _by_likelihood(equations, start, settings))
+    if settings.weighting == "model":
+        return model
+    equal = _EqualWeighting(equations, rough, settings)
     gain = _gain(equal, model)
-    chosen, other = model, equal.descent.point.solution.rates
-    if clearly_better(*gain):
+    chosen, other = model, equal.descent.point.solution.rates if rough.n_rates else rough.rates
+    if _clearly_better(*gain):
         chosen, other = equal.finished(), model.estimate.rates
-    return replace(chosen, estimate=replace(chosen.estimate, other_rates=other, gain=gain))
+    chosen.estimate = replace(chosen.estimate, other_rates=other, gain=gain)
+    return chosen
 
 
-def clearly_better(gain: float, error: float) -> bool:
+def _clearly_better(gain: float, error: float) -> bool:
     """Decide for equal weighting, which costs accuracy when the model is true."""
-    return gain > 2 * error or gain > max(error, 0.02)
+    return gain > max(2 * error, 0.005) or gain > max(error, 0.02)
 
 
 def _by_likelihood(equations: NormalEquations, start: Array, settings: Settings) -> Estimate:
@@ -75,6 +83,8 @@ def _by_likelihood(equations: NormalEquations, start: Array, settings: Settings)
     edges = np.cumsum([start.size, len(equations.design.effects.penalties)])
     rates, effects, terms = np.split(ascent.path, edges, axis=1)
     rates = np.expm1(rates).reshape(len(rates), *start.shape)
+    if fixed:
+        rates[:] = settings.fixed  # as given, without the rounding of the logarithm
     history = History(ascent.deviance, ascent.scale, rates, np.exp(effects), np.exp(terms))
     coef, converged = ascent.descent.point.solution.coef, ascent.descent.converged
     return Estimate("model", coef, history, converged, not fixed, equations.dof)
@@ -83,27 +93,27 @@ def _by_likelihood(equations: NormalEquations, start: Array, settings: Settings)
 class _EqualWeighting:
     """The least-squares mean, whose variances are estimated only if it is chosen."""
 
-    def __init__(self, equations: NormalEquations, rough: Solution, settings: Settings) -> None:
-        design, estimated = equations.design, settings.fixed is None
-        self._equations, self._settings = equations, settings
-        linear = Linearisation(design, rough.rates, rough.coef, None, estimated)
-        self.grams = linear.cluster_grams(equations.sample)
-        penalties = linear.padded(design.penalties)
+    def __init__(
+        self, equations: NormalEquations, rough: Linearisation, settings: Settings
+    ) -> None:
+        self._equations, self._rough, self._settings = equations, rough, settings
+        self.grams = rough.cluster_grams(equations.sample)
+        penalties = rough.padded(equations.design.penalties)
         self.weights = least_squares.tune(self.grams, penalties, equations.floor)
         self.penalty = self.weights @ penalties
-        self.descent = least_squares.refine(
-            equations,
-            rough.rates,
-            not estimated,
-            self.penalty[linear.n_rates :],
-            settings.maxiter,
-            settings.tol,
-        )
+
+    @cached_property
+    def descent(self) -> Descent[least_squares.Residual]:
+        rough, settings = self._rough, self._settings
+        penalty = self.penalty[rough.n_rates :]
+        criterion = least_squares.LeastSquares(self._equations, settings.fixed, penalty)
+        return minimise(criterion, np.log1p(rough.rates).ravel(), settings.maxiter, settings.tol)
 
     def finished(self) -> Fit:
         design, sample, settings = self._equations.design, self._equations.sample, self._settings
         mean = self.descent.point.solution
-        propagations = Propagations(design, mean.rates)
+        rates = mean.rates if settings.fixed is None else settings.fixed
+        propagations = Propagations(design, rates)
         residuals = tuple(
             replace(
                 batch,
@@ -113,14 +123,14 @@ class _EqualWeighting:
             for batch in sample.batches
         )
         held = NormalEquations(replace(design, terms=()), replace(sample, batches=residuals))
-        spread = _by_likelihood(held, mean.rates, replace(settings, fixed=mean.rates))
+        spread = _by_likelihood(held, rates, replace(settings, fixed=rates))
         weights = np.tile(self.weights, (len(spread.history.scale), 1))
         history = replace(spread.history, term_weights=weights)
         converged = spread.converged and self.descent.converged
         estimate = Estimate(
             "equal", mean.coef, history, converged, settings.fixed is None, spread.dof
         )
-        if design.n_rates and settings.fixed is None:
+        if self._rough.n_rates:
             return Fit.about(design, sample, estimate)
         return Fit(design, sample, estimate, self.grams)  # the design has not moved
 
@@ -132,8 +142,8 @@ def _gain(equal: _EqualWeighting, model: Fit) -> tuple[float, float]:
     """
     design, estimate = model.design, model.estimate
     linear = estimate.linearisation(design)
-    full, left_out = leave_out.solutions(model.grams, linear.padded(estimate.penalty(design)))
-    left_out += np.append(np.zeros(linear.n_rates), estimate.coef) - full
+    full, left_out = model.left_out
+    left_out = left_out + np.append(np.zeros(linear.n_rates), estimate.coef) - full
     anchored = equal.grams
     if linear.n_rates:
         anchored = replace(linear, precision=None).cluster_grams(model.sample)

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flodestat.estimation import leave_out
+from flodestat.estimation.leave_out import Linearisation
 from flodestat.estimation.normal_equations import (
     NormalEquations,
     Solution,
     rate_bounds,
     typical_information,
 )
-from flodestat.estimation.optimiser import Descent, Slope, minimise
+from flodestat.estimation.optimiser import Slope, minimise
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
 
@@ -69,27 +70,16 @@ class LeastSquares:
         return self._equations.rate_gradient(point.solution, lambda one: one.rss / scale, curvature)
 
 
-def search(equations: NormalEquations, fixed: Array | None) -> Solution:
+def search(equations: NormalEquations, fixed: Array | None) -> Linearisation:
     """Find the rates roughly: the best of the dynamics' candidates, then a few Newton steps."""
     design, criterion = equations.design, LeastSquares(equations, fixed)
-    if fixed is not None or not design.n_rates:
-        return criterion.at(criterion.lower).solution
+    if fixed is not None or not design.n_rates:  # with no tangents, the coefficients are not used
+        rates = np.empty((1, 0)) if fixed is None else fixed
+        return Linearisation(design, rates, np.zeros(design.size), None, estimated=False)
     candidates = np.tile(np.log1p(design.dynamics.candidates(design.step)), design.levels)
     best = min(candidates, key=lambda x: criterion.at(x).value)
-    return minimise(criterion, best, maxiter=20, tol=0.5).point.solution
-
-
-def refine(
-    equations: NormalEquations,
-    rates: Array,
-    fixed: bool,
-    penalty: Array,
-    maxiter: int,
-    tol: float,
-) -> Descent[Residual]:
-    """Minimise the penalised sum of squares over the rates, from `rates`."""
-    criterion = LeastSquares(equations, rates if fixed else None, penalty)
-    return minimise(criterion, np.log1p(rates).ravel(), maxiter, tol)
+    found = minimise(criterion, best, maxiter=20, tol=0.5).point.solution
+    return Linearisation(design, found.rates, found.coef, None, estimated=True)
 
 
 @dataclass(frozen=True)

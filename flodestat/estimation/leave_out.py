@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -66,13 +67,17 @@ class Linearisation:
     def cluster_grams(self, sample: Sample) -> Array:
         """Return each cluster's weighted cross-product of [tangents, X, y]."""
         size = self.n_rates + self.design.size + 1
-        grams = np.zeros((sample.clusters, size, size))
+        grams, begun = np.zeros((sample.clusters, size, size)), np.zeros(sample.clusters, bool)
         for batch, _, _, stack in self.stacks(sample):
             cluster = batch.unit % sample.clusters  # batches are sorted by it
             edges = np.flatnonzero(np.diff(cluster, prepend=-1, append=-1))
-            for first, last in zip(edges[:-1], edges[1:], strict=True):
+            for first, last in pairwise(edges):
                 flat = stack[:, first:last].reshape(size, -1)
-                grams[cluster[first]] += flat @ flat.T
+                if begun[cluster[first]]:
+                    grams[cluster[first]] += flat @ flat.T
+                else:
+                    np.matmul(flat, flat.T, out=grams[cluster[first]])
+            begun[cluster] = True
         return grams
 
     def padded(self, penalty: Array) -> Array:
@@ -98,7 +103,7 @@ def factorise(gram: Array, penalty: Array) -> Array:
     ridge, a factor of 100 at a time.
     """
     matrix = linalg.add_diagonal(gram[:-1, :-1], penalty)
-    for share in 100.0 ** np.arange(-7, -1):
+    for share in (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4):
         try:
             return linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
@@ -110,7 +115,15 @@ def solutions(grams: Array, penalty: Array) -> tuple[Array, Array]:
     """Return the solution from all clusters, and those that leave out one each."""
     total = grams.sum(axis=0)
     penalty = steadied(total, penalty)
-    return solve(total, penalty), np.array([solve(total - own, penalty) for own in grams])
+    penalised = linalg.add_diagonal(total, np.append(penalty, 0.0))
+    estimates = np.empty((len(grams), len(penalty)))
+    for estimate, own in zip(estimates, grams, strict=True):
+        left = penalised - own
+        try:
+            estimate[:] = linalg.solve_factored(linalg.cholesky(left[:-1, :-1]), left[-1, :-1])
+        except np.linalg.LinAlgError:
+            estimate[:] = solve(total - own, penalty)
+    return solve(total, penalty), estimates
 
 
 def squared_errors(grams: Array, estimates: Array) -> Array:

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from flodestat.estimation.initial_prior import Tilt
 from flodestat.estimation.normal_equations import (
     RATE_STEP,
     NormalEquations,
@@ -26,6 +27,7 @@ from flodestat.estimation.normal_equations import (
     typical_information,
 )
 from flodestat.estimation.optimiser import Slope
+from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
 
 
@@ -49,11 +51,20 @@ class Likelihood:
         Near where the iteration starts; they set the scale of the weights.
     fixed : bool
         Whether to hold the rates there.
+    tilt : Tilt, optional
     """
 
-    def __init__(self, equations: NormalEquations, rates: Array, fixed: bool = False) -> None:
+    def __init__(
+        self,
+        equations: NormalEquations,
+        rates: Array,
+        fixed: bool = False,
+        tilt: Tilt | None = None,
+    ) -> None:
         design, sample = equations.design, equations.sample
         self.equations = equations
+        tilt = tilt or Tilt(np.zeros(rates.size), np.zeros(rates.size))
+        self._tilt, self._origin = tilt.slope * sample.trials, tilt.origin
         self._shape, self._rates, self._effects = rates.shape, rates.size, design.effects.size
         # The trial effects and the coefficients are treated alike, as one vector, in which a
         # trial effect counts once for each trial.
@@ -93,6 +104,7 @@ class Likelihood:
         scale = solution.rss / dof
         value = dof * (1 + math.log(2 * math.pi * scale)) + solution.log_determinants
         value -= self._copies[self._random] @ np.log(prior[self._random])
+        value -= self._tilt @ (x[: self._rates] - self._origin)
         return State(x, float(value), solution, scale)
 
     def slope(self, state: State) -> Slope:
@@ -115,7 +127,7 @@ class Likelihood:
             first, second, above = self.equations.rate_derivatives(
                 solution, lambda one: np.array([one.rss / state.scale, one.log_determinants])
             )
-            gradient[:count], growth[:count] = first.sum(axis=1), first[:, 0]
+            gradient[:count], growth[:count] = first.sum(axis=1) - self._tilt, first[:, 0]
             for index, one in enumerate(above):
                 change = parts @ (self._expectations(one, state.scale)[1] - squares) / RATE_STEP
                 profiled[index, count:] = profiled[count:, index] = change
@@ -136,7 +148,7 @@ class Likelihood:
         solution, gradient = state.solution, np.zeros(len(state.x))
         gradient[self._rates :] = parts @ (self._expectations(solution, state.scale)[1] - expected)
         if self._rates_move:
-            gradient[: self._rates] = self.equations.rate_gradient(
+            gradient[: self._rates] = -self._tilt + self.equations.rate_gradient(
                 solution, lambda one: one.rss / state.scale + one.log_determinants, curvature
             )
         return gradient
@@ -158,9 +170,9 @@ class Likelihood:
         second[:-1, :-1] += solution.inverse
         fourth = np.zeros((count + size, count + size))
         fourth[count:, count:] = solution.inverse * (2 * second[:-1, :-1] - solution.inverse)
-        effects = np.empty((2, 0))
+        effects: Array = np.empty((2, 0))
         if count:
-            effects = sum(share.effect_moments(second) for share in solution.shares)
+            effects = total(share.effect_moments(second) for share in solution.shares)
             fourth[:count, :count] = effects[2:]
         means = np.append(effects[0], solution.coef**2 / scale)
         return means, np.append(effects[1], second.diagonal()[:-1]), fourth

@@ -121,7 +121,7 @@ class NormalEquations:
     def _combine(
         self, rates: Array, precision: Array | None, penalty: Array, shares: tuple[Weighed, ...]
     ) -> Solution:
-        gram = sum((share.gram for share in shares[1:]), shares[0].gram)
+        gram = linalg.total(share.gram for share in shares)
         factor = linalg.cholesky(linalg.add_diagonal(gram[:-1, :-1], penalty))
         coef = linalg.solve_factored(factor, gram[-1, :-1])
         rss = max(float(gram[-1, -1] - gram[-1, :-1] @ coef), 0.0) + self.floor

@@ -154,9 +154,9 @@ class Propagation:
     def _solve(self, basis: Array, read: Array, precision: Array) -> Projection:
         order = self.design.dynamics.order
         cross = read @ read.swapaxes(1, 2)
-        diagonal = np.einsum("nii->ni", cross)
+        diagonal = cross.reshape(len(cross), -1)[:, :: cross.shape[1] + 1]
         # A velocity is lost in rounding when the response has died away by the second sample.
-        diagonal[:, 1:order] = diagonal[:, 1:order] * (1 + 1e-13) + 1e-24
+        diagonal[:, 1:order] += 1e-24
         diagonal[:, order:] += precision
         factor = linalg.cholesky(cross)
         root = linalg.invert_factor(factor)

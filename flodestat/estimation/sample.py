@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flodestat.estimation.terms import Grid
-from flodestat.numerics.linalg import gram_root
+from flodestat.numerics.linalg import gram_root, total
 from flodestat.numerics.trials import Array, Trials
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 BATCH_CELLS = 1 << 20  # of a batch's design, trials x nodes x coefficients
 MAX_CLUSTERS = 2000
 BLOCKS = 100
+_CONDENSE_ABOVE = 1.5  # times as many trials as condensing can leave
 _CLUSTER_CELLS = 1 << 24  # of all clusters' cross-products
 
 
@@ -124,7 +125,7 @@ class Sample:
         if units > min(MAX_CLUSTERS, affordable):
             clusters = min(BLOCKS, affordable)
         width = sum(values.shape[1] for values in (*trials.columns, trials.response))
-        condense = len(trials) > 1.5 * width * clusters * design.levels
+        condense = len(trials) > _CONDENSE_ABOVE * width * clusters * design.levels
         if condense:
             unit, units = unit % clusters, clusters
         made: list[Batch] = []
@@ -151,7 +152,7 @@ class Sample:
     @property
     def cluster_observations(self) -> Array:
         """The number of responses in each cluster."""
-        return sum(
+        return total(
             np.bincount(b.unit % self.clusters, b.count * b.observed.sum(axis=1), self.clusters)
             for b in self.batches
         )
@@ -186,7 +187,7 @@ def condensed(parts: Sequence[Batch], design: Design) -> list[Batch]:
 
 def moment_matrix(parts: Sequence[Batch]) -> Array:
     """Return the cross-product of all rows, laid out as by `Batch.flat`."""
-    return sum(flat.T @ flat for flat in map(Batch.flat, parts))
+    return total(flat.T @ flat for flat in map(Batch.flat, parts))
 
 
 def _rows_per_batch(nodes: int, depth: int) -> int:

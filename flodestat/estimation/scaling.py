@@ -147,7 +147,7 @@ class Scaling:
         to_user, offset = self.to_parameters(design)
         matrix = np.eye(design.size, design.n_rates + design.size, design.n_rates)
         shift, units = np.zeros(design.size), self.term_units(design)
-        for host in np.flatnonzero(self.indicators.any(axis=0) | (self.unity != 0)):
+        for host in np.flatnonzero(self.indicators.any(axis=0) | (self.unity != 0)).tolist():
             term, part = design.terms[host], design.slices[host]
             assert isinstance(term, Curve)
             grid = Grid(np.linspace(0.0, 1.0, 3 * term.n_basis)[None])

@@ -136,10 +136,15 @@ class Surface:
 
     def columns(self, values: Array, grid: Grid) -> Array:
         """Return each coefficient's forcing, as (size, trials, nodes)."""
+        history, basis = self._history(values, grid), grid.basis(self.n_basis)
         now, past = self.pairs.T
-        products = self._history(values, grid)[past]
-        products *= grid.basis(self.n_basis)[now]
-        return np.tensordot(self.rotation, products, (0, 0))
+        if len(grid.time) > 1:
+            return np.tensordot(self.rotation, history[past] * basis[now], (0, 0))
+        # On a shared grid the rotation goes into the splines in t, not onto every trial.
+        square = np.zeros((self.n_basis, self.n_basis, self.size))
+        square[now, past] = self.rotation
+        weights = np.tensordot(basis[:, 0], square, (0, 0))
+        return (np.ascontiguousarray(history.T) @ weights).T
 
     def forcing(self, values: Array, coef: Array, grid: Grid) -> Array:
         """Return the term's forcing, as (trials, nodes)."""

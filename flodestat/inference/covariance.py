@@ -97,8 +97,9 @@ def _relief(total: Array, penalty: Array, part: slice) -> float:
 
 def jackknife(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
     """Leave out each cluster in turn; valid whatever the correlation within a cluster."""
-    estimates = leave_out.solutions(fit.grams, smoother.penalty)[1]
-    estimates -= estimates.mean(axis=0)
+    relieved = (smoother.relief < 1).any()
+    _, estimates = leave_out.solutions(fit.grams, smoother.penalty) if relieved else fit.left_out
+    estimates = estimates - estimates.mean(axis=0)
     count = len(estimates)
     return estimates.T @ estimates * (count - 1) / count, count - 1.0
 

@@ -11,6 +11,7 @@ import numpy as np
 from flodestat.estimation import identifiability
 from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate
+from flodestat.estimation.initial_prior import Tilt
 from flodestat.estimation.least_squares import LeastSquares
 from flodestat.estimation.likelihood import Likelihood
 from flodestat.estimation.normal_equations import NormalEquations
@@ -49,9 +50,12 @@ class WarmRefit:
         counts = [len(term.penalties) for term in design.terms]
         self._weights = estimate.history.term_weights[-1] * np.repeat(relief, counts)
         self._start = np.log1p(estimate.rates).ravel()
+        self._tilt: Tilt | None = None
         if estimate.weighting == "model":
             weights = np.append(estimate.history.effect_weights[-1], self._weights)
             self._start = np.append(self._start, np.log(weights))
+            if design.dynamics.hidden_state and not self._fixed:
+                self._tilt = Tilt.at(design, sample, estimate.rates, estimate.precision(design))
         criterion = self._criterion(sample)
         self._hessian = criterion.slope(criterion.at(self._start)).hessian
 
@@ -72,7 +76,7 @@ class WarmRefit:
         if self._estimate.weighting == "equal":
             penalty = self._weights @ self._design.penalties
             return LeastSquares(equations, rates if self._fixed else None, penalty)
-        likelihood = Likelihood(equations, rates, self._fixed)
+        likelihood = Likelihood(equations, rates, self._fixed, self._tilt)
         if self._refit_rates:
             likelihood.hold(self._start, slice(len(self._start) - len(self._weights), None))
         return likelihood

@@ -1,6 +1,9 @@
-"""Cholesky factorisations without the overhead that dominates on small matrices."""
+"""Sums and Cholesky factorisations, without the overhead that dominates on small matrices."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,11 +11,16 @@ from scipy.linalg import lapack
 from flodestat.numerics.trials import Array
 
 
+def total(arrays: Iterable[Array]) -> Array:
+    """Add arrays up one at a time."""
+    return reduce(np.add, arrays)
+
+
 def cholesky(matrix: Array) -> Array:
     """Return the lower Cholesky factor of a matrix or of a stack of them."""
     if matrix.ndim > 2 or not matrix.size:
         return np.linalg.cholesky(matrix)
-    factor, info = lapack.dpotrf(matrix, lower=True)
+    factor, info = lapack.dpotrf(matrix.T, lower=True)  # symmetric, so no copy transposes it
     if info:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
@@ -22,9 +30,12 @@ def invert_factor(factor: Array) -> Array:
     """Invert a lower-triangular matrix or a stack of them."""
     if not factor.size:
         return factor
-    if factor.ndim > 2:
-        return np.stack([invert_factor(one) for one in factor])
-    return lapack.dtrtri(factor, lower=True)[0]
+    if factor.ndim == 2:
+        return lapack.dtrtri(factor, lower=True)[0]
+    inverse = np.empty(factor.shape)
+    for number, one in enumerate(factor):
+        inverse[number] = lapack.dtrtri(one, lower=True)[0]
+    return inverse
 
 
 def solve_factored(factor: Array, right: Array) -> Array:
@@ -44,10 +55,10 @@ def log_determinant(factor: Array) -> Array:
 
 
 def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    """Return a copy of a matrix, or of a stack of them, with `diagonal` added."""
-    total = matrix.copy()
-    np.einsum("...ii->...i", total)[...] += diagonal
-    return total
+    """Return a copy of a matrix with `diagonal` added."""
+    result = matrix.copy()
+    result.reshape(-1)[:: len(matrix) + 1] += diagonal
+    return result
 
 
 def gram_root(gram: Array) -> Array:

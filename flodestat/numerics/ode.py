@@ -18,7 +18,7 @@ from flodestat.numerics.trials import Array
 _TAYLOR_TERMS = 16  # for a norm below 1/2 the next term is under 1e-18
 _FACTORIALS = np.array([math.factorial(k) for k in range(_TAYLOR_TERMS)], dtype=float)
 _DENSE_POINTS = 160  # up to here one matrix product beats working in blocks
-_BLOCK = 48
+BLOCK = 48
 
 
 def exponentials(matrix: Array, lengths: Array) -> Array:
@@ -38,7 +38,8 @@ def exponentials(matrix: Array, lengths: Array) -> Array:
     while known < _TAYLOR_TERMS:
         np.matmul(powers[:known], powers[known - 1] @ powers[1], out=powers[known : 2 * known])
         known *= 2
-    series = np.vander(lengths.ravel() / longest, _TAYLOR_TERMS, increasing=True) / _FACTORIALS
+    series = np.vander(lengths.ravel() / longest, _TAYLOR_TERMS, increasing=True)
+    powers /= _FACTORIALS[:, None, None]
     result = (series @ powers.reshape(_TAYLOR_TERMS, -1)).reshape(*lengths.shape, size, size)
     for _ in range(squarings):
         result = result @ result
@@ -106,33 +107,39 @@ class Integrator:
         return band.reshape(-1, 2 * order).T
 
     @cached_property
-    def _blocks(self) -> tuple[Array, Array]:
-        """Each block's response to its own forcing, and to the state that it starts in."""
+    def blocks(self) -> tuple[Array, Array]:
+        """Each block's response to its own forcing, and to the state that it starts in.
+
+        A block is `BLOCK` steps of a shared grid. The shapes are (blocks, BLOCK + 1, BLOCK + d)
+        and (blocks, d, BLOCK + d): the last axis holds the position after each step, zero past
+        the grid's end, and then the whole state after the block's last step.
+        """
         steps, order = self.before.shape[1:]
-        count = -(-steps // _BLOCK)
+        count = -(-steps // BLOCK)
 
         def cut(values: Array) -> Array:
-            return np.resize(values[0], (count, _BLOCK, *values.shape[2:]))
+            return np.resize(values[0], (count, BLOCK, *values.shape[2:]))
 
         local = Integrator(cut(self.transition), cut(self.before), cut(self.after))
-        forced = local.states(np.eye(_BLOCK + 1)[:, None, :])
-        free = local.states(np.zeros((order, 1, _BLOCK + 1)), np.eye(order)[:, None, :])
-        # Columns: the position after each step, then the whole state after the last.
+        forced = local.states(np.eye(BLOCK + 1)[:, None, :])
+        free = local.states(np.zeros((order, 1, BLOCK + 1)), np.eye(order)[:, None, :])
         forced, free = (
             np.concatenate([part[:, :, 1:, 0], part[:, :, -1]], axis=-1).transpose(1, 0, 2).copy()
             for part in (forced, free)
         )
+        past_end = slice(steps - (count - 1) * BLOCK, BLOCK)
+        forced[-1, :, past_end] = free[-1, :, past_end] = 0.0
         return forced, free
 
     def _in_blocks(self, forcing: Array) -> Array:
         """Run a long recursion as short matrix products, carrying the state between them."""
         result = np.zeros(forcing.shape)
         state = np.zeros((len(forcing), self.before.shape[-1]))
-        for number, (forced, free) in enumerate(zip(*self._blocks, strict=True)):
-            first = number * _BLOCK
-            part = forcing[:, first : first + _BLOCK + 1]
+        for number, (forced, free) in enumerate(zip(*self.blocks, strict=True)):
+            first = number * BLOCK
+            part = forcing[:, first : first + BLOCK + 1]
             width = part.shape[1]
             moved = part @ forced[:width] + state @ free
             result[:, first + 1 : first + width] = moved[:, : width - 1]
-            state = moved[:, _BLOCK:]
+            state = moved[:, BLOCK:]
         return result

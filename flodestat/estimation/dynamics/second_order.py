@@ -16,6 +16,7 @@ class SecondOrder(Dynamics):
     key = "second-order"
     names = ("damping", "stiffness")
     state_names = ("position", "velocity")
+    hidden_state = True
 
     def candidates(self, step: float) -> Array:
         """Return a ladder of natural frequencies, each lightly and heavily damped.

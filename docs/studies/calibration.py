@@ -1,0 +1,217 @@
+"""Does 95% mean 95%? Coverage and test sizes on simulated data, and on held-out weather days."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import flodestat as fs
+from harness import main
+
+SIMULATORS = {
+    "flode": fs.simulation.simulate_flode,
+    "fhist": fs.simulation.simulate_fhist,
+    "fconc": fs.simulation.simulate_fconc,
+}
+
+
+def held(result, truth, term, simultaneous=False):
+    """Return the share of a function or surface that its band holds."""
+    band = result.conf_band(term, simultaneous=simultaneous)
+    if "s" in band:
+        rows, columns = (truth.surface.index.get_indexer(band[key]) for key in ("time", "s"))
+        values = truth.surface.to_numpy()[rows, columns]
+    else:
+        values = truth.coef[term].to_numpy()
+    return ((band["lower"] <= values) & (values <= band["upper"])).mean()
+
+
+def holds(result, name, value):
+    lower, upper = result.conf_int().loc[name]
+    return lower <= value <= upper
+
+
+def band_figures(result, truth):
+    figures = {
+        "B0": held(result, truth, "Intercept"),
+        "B1": held(result, truth, "x"),
+        "B1 simultaneous": held(result, truth, "x", simultaneous=True) == 1,
+    }
+    if "alpha" in result.params:
+        figures["alpha"] = holds(result, "alpha", truth.alpha)
+    return figures
+
+
+def new_points_held(res, frame):
+    """Return the share of responses inside their prediction intervals, first points apart."""
+    intervals = res.get_prediction(frame).summary_frame()
+    response = frame[res.fittedvalues.name]
+    inside = response.between(intervals["obs_ci_lower"], intervals["obs_ci_upper"])
+    return inside[frame["time"] > frame["time"].min()].mean()
+
+
+def by_method(table, keys):
+    """Average, and stack the columns named "method: figure" into a row for each method."""
+    means = table.groupby(keys, sort=False).mean()
+    rows = {}
+    for key, row in means.iterrows():
+        for column, value in row.items():
+            method, figure = column.split(": ")
+            rows.setdefault((*np.atleast_1d(np.array(key, object)), method), {})[figure] = value
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis([*keys, "bands"])
+
+
+def named(**methods):
+    return {f"{m}: {k}": value for m, figures in methods.items() for k, value in figures.items()}
+
+
+def _bands(rng, model, trials, noise):
+    ar = 0.5 * (noise == "AR(1)")
+    truth = SIMULATORS[model](trials, rng=rng, noise_ar=ar)
+    built = getattr(fs, model)("y ~ x", truth.data)
+    res = built.fit()
+    new = SIMULATORS[model](50, rng=rng, noise_ar=ar).data.to_frame()
+    methods = {"analytic": {**band_figures(res, truth), "new points": new_points_held(res, new)}}
+    if model != "fhist":
+        methods["bootstrap"] = band_figures(res.bootstrap(200, rng=rng), truth)
+    methods["equal weighting"] = band_figures(built.fit(weighting="equal"), truth)
+    return named(**methods)
+
+
+def bands(run):
+    settings = [
+        {"model": "flode", "trials": trials, "noise": noise}
+        for trials in (30, 100)
+        for noise in ("white", "AR(1)")
+    ]
+    settings += [{"model": model, "trials": 100, "noise": "white"} for model in ("fconc", "fhist")]
+    table = run.repeat("bands", _bands, settings, 300)
+    run.write("bands", by_method(table, ["model", "trials", "noise"]))
+
+
+def _null_terms(rng, model, trials, noise):
+    data = SIMULATORS[model](trials, rng=rng, noise_ar=0.5 * (noise == "AR(1)")).data.to_frame()
+    data["input"] = SIMULATORS[model](trials, rng=rng).data.to_frame()["x"]
+    data["factor"] = np.repeat(rng.permutation(trials) % 3, 50)
+    tests = getattr(fs, model)("y ~ x + input + C(factor)", data).fit().wald_test_terms()
+    rejected = tests.table["pvalue"] < 0.05
+    return {"an input": rejected["input"], "a factor of 3 levels": rejected["C(factor)"]}
+
+
+def null_terms(run):
+    settings = [
+        {"model": "flode", "trials": trials, "noise": noise}
+        for trials in (30, 100)
+        for noise in ("white", "AR(1)")
+    ]
+    settings += [{"model": "fconc", "trials": 100, "noise": "white"}]
+    slow = [{"model": "fhist", "trials": 50, "noise": "white"}]
+    tables = [
+        run.repeat("null_terms", _null_terms, *job) for job in ((settings, 1000), (slow, 300))
+    ]
+    run.write("null_terms", pd.concat(tables).groupby(list(slow[0]), sort=False).mean())
+
+
+def _subjects(rng, subjects):
+    truth = fs.simulation.simulate_flode(10 * subjects, rng=rng, n_groups=subjects)
+    grouped = fs.flode("y ~ x", truth.data, groups="subject").fit()
+    methods = {
+        "with groups": grouped,
+        "bootstrap with groups": grouped.bootstrap(200, rng=rng),
+        "without groups": fs.flode("y ~ x", truth.data).fit(),
+    }
+    return named(**{name: band_figures(result, truth) for name, result in methods.items()})
+
+
+def subjects(run):
+    table = run.repeat("subjects", _subjects, [{"subjects": 12}], 300)
+    run.write("subjects", by_method(table, ["subjects"]))
+
+
+def _gaps(rng, alpha):
+    truth = fs.simulation.simulate_flode(alpha=alpha, rng=rng)
+    data = truth.data.to_frame()
+    ends = rng.uniform(0.7, 1.0, 100)
+    ends[0] = 1.0  # so that the whole range is fitted
+    frames = {
+        "complete": data,
+        "10% missing": data.assign(y=data["y"].mask(rng.random(len(data)) < 0.1)),
+        "ending at 70% to 100%": data[data["time"] <= np.repeat(ends, 50)],
+    }
+    figures = {}
+    for name, frame in frames.items():
+        res = fs.flode("y ~ x", frame).fit()
+        figures[name] = {"RMSE of alpha": (res.alpha - alpha) ** 2, **band_figures(res, truth)}
+    return named(**figures)
+
+
+def gaps(run):
+    table = run.repeat("gaps", _gaps, [{"alpha": 4.0}], 300)
+    table = by_method(table, ["alpha"]).droplevel("alpha").rename_axis("data")
+    table["RMSE of alpha"] **= 0.5
+    run.write("gaps", table)
+
+
+def _second_order(rng, damping, stiffness):
+    truth = {"damping": damping, "stiffness": stiffness}
+    data = fs.simulation.simulate_flode(120, 80, rng=rng, order=2, **truth).data
+    res = fs.flode("y ~ x", data, order=2).fit()
+    figures = {}
+    for name, value in truth.items():
+        figures[f"{name} error"] = res.params[name] - value
+        figures[f"{name} coverage"] = holds(res, name, value)
+    return figures
+
+
+def second_order(run):
+    settings = [{"damping": value, "stiffness": 120} for value in (5.0, 21.9, 40.0)]
+    groups = run.repeat("second_order", _second_order, settings, 200).groupby(list(settings[0]))
+    run.write("second_order", _errors_and_coverage(groups, settings[0]))
+
+
+def _errors_and_coverage(groups, names):
+    columns = {}
+    for name in names:
+        errors = groups[f"{name} error"]
+        columns[f"{name}: RMSE"] = errors.apply(lambda values: np.sqrt(np.mean(values**2)))
+        columns[f"{name}: largest error"] = errors.apply(lambda values: values.abs().max())
+        columns[f"{name}: coverage"] = groups[f"{name} coverage"].mean()
+    return pd.DataFrame(columns)
+
+
+def _conditions(rng, light, heavy):
+    truth = {"light": light, "heavy": heavy}
+    data = fs.simulation.simulate_flode(200, alpha=truth, rng=rng).data
+    res = fs.flode("y ~ x", data, alpha_by="load").fit()
+    figures = {"rejected": res.wald_test_alpha().pvalue < 0.05}
+    for name, value in truth.items():
+        figures[f"{name} error"] = res.alpha[name] - value
+        figures[f"{name} coverage"] = holds(res, f"alpha[{name}]", value)
+    return figures
+
+
+def conditions(run):
+    settings = [{"light": 2, "heavy": 6}, {"light": 4, "heavy": 4}]
+    groups = run.repeat("conditions", _conditions, settings, 500).groupby(list(settings[0]))
+    table = _errors_and_coverage(groups, settings[0])
+    run.write("conditions", table.assign(**{"equality rejected": groups["rejected"].mean()}))
+
+
+def weather(run):
+    days = fs.datasets.load_weather().to_frame()
+    fold = days.groupby("trial").ngroup() % 5
+    rows = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data do not determine")  # no sun at night
+        for model, options in (("flode", {}), ("fconc", {"initial": True})):
+            fits = [
+                getattr(fs, model)("temp_air ~ solar", days[fold != k], **options).fit()
+                for k in range(5)
+            ]
+            shares = [new_points_held(res, days[fold == k]) for k, res in enumerate(fits)]
+            rows[model + "+initial" * bool(options)] = {"held-out hours inside": np.mean(shares)}
+    run.write("weather_intervals", pd.DataFrame.from_dict(rows, "index").rename_axis("model"))
+
+
+if __name__ == "__main__":
+    main(__doc__, [bands, null_terms, subjects, gaps, second_order, conditions, weather])

@@ -1,0 +1,33 @@
+"""Run independent tasks through joblib, with a progress bar if they take long."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+_QUIET_SECONDS = 1.0
+
+
+def run_tasks(
+    function: Callable[[Any], T],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    description: str,
+    sizes: Sequence[int] | None = None,
+) -> list[T]:
+    """Return ``function(task)`` for each task, in order. `sizes` count the work in each."""
+    sizes = sizes or [1] * len(tasks)
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    results = []
+    with tqdm(total=sum(sizes), desc=description, delay=_QUIET_SECONDS, leave=False) as bar:
+        for size, result in zip(sizes, parallel(map(delayed(function), tasks)), strict=True):
+            results.append(result)
+            bar.update(size)
+    return results

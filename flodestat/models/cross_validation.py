@@ -1,0 +1,183 @@
+"""Cross-validation by whole trials, or whole groups."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+from flodestat._arguments import whole
+from flodestat._parallel import run_tasks
+from flodestat.models import fitting
+from flodestat.numerics.threads import single_threaded
+from flodestat.numerics.trials import Array
+from flodestat.results.prediction import Curves, by_trial
+from flodestat.results.specification import Options, Specification
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """Held-out predictions and their errors, from ``model.cross_validate()``.
+
+    The responses that a prediction may start from are not scored: each trial's first, or its
+    first few with ``order=2``. Errors are averaged within each trial, then over trials.
+
+    Attributes
+    ----------
+    mape, rmse : float
+        The mean absolute prediction error, which is no percentage, and the root mean square.
+    predictions : Series
+        Aligned with the rows of the data.
+    folds : Series
+        Each trial's fold.
+    """
+
+    mape: float
+    rmse: float
+    predictions: pd.Series
+    folds: pd.Series
+
+    def __repr__(self) -> str:
+        return f"<{self.folds.nunique()} folds: MAPE {self.mape:.4g}, RMSE {self.rmse:.4g}>"
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A model's held-out predictions, trials by nodes, and what to report about its folds."""
+
+    predictions: Array
+    seconds: float
+    unconverged: list[Any]
+
+
+def cross_validate(
+    spec: Specification, folds: Any, rng: Any, n_jobs: int | None, fit_options: dict[str, Any]
+) -> CrossValidation:
+    """Cross-validate one model."""
+    labels, name = assign_folds(spec, folds, rng), spec.model.lower()
+    models = {name: (spec, fitting.checked_options(spec, **fit_options))}
+    held = hold_out(models, labels, n_jobs)
+    warn(spec.dataset.notes, held, stacklevel=4)
+    predictions = held[name].predictions
+    absolute, squared = trial_errors(spec.trials.response, predictions, spec.design.anchor_points)
+    return CrossValidation(
+        float(np.nanmean(absolute)),
+        float(np.sqrt(np.nanmean(squared))),
+        spec.dataset.to_rows(predictions, name=spec.schema.response),
+        labels,
+    )
+
+
+def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
+    """Return each trial's fold."""
+    ids, group = spec.dataset.ids, spec.group
+    if np.isscalar(folds):
+        count, units = whole("folds", folds, 2), int(group.max()) + 1
+        if count > units:
+            raise ValueError(
+                f"folds={count} is more than the {units} {spec.unit_name}. Use at most "
+                f"folds={units}."
+            )
+        return pd.Series(np.random.default_rng(rng).permutation(units)[group] % count, ids.copy())
+    if isinstance(folds, Mapping | pd.Series):
+        folds = by_trial("folds", pd.Series(folds), ids).to_numpy()
+    if np.shape(folds) != (len(ids),):
+        raise ValueError(
+            f"`folds` has the shape {np.shape(folds)}, but {len(ids)} trials are fitted. Pass a "
+            "number of folds, one label for each of those trials, or a Series indexed by trial."
+        )
+    labels = pd.Series(np.array(folds), ids.copy())
+    if labels.isna().any() or labels.nunique() < 2:
+        raise ValueError("`folds` must give every trial a label, and have at least two labels.")
+    split = labels.groupby(group).nunique() > 1
+    if split.any():
+        groups = spec.dataset.labels["groups"]
+        raise ValueError(
+            f"`folds` splits {groups.name} {groups.levels.tolist()[split.idxmax()]!r} between "
+            "folds, though `groups` says that its trials belong together. Give them one label."
+        )
+    return labels
+
+
+def hold_out(
+    models: Mapping[str, tuple[Specification, Options]], folds: pd.Series, n_jobs: int | None
+) -> dict[str, HeldOut]:
+    """Fit each model without each fold, and predict the fold."""
+    masks = {label: (folds == label).to_numpy() for label in sorted(set(folds.tolist()), key=str)}
+    tasks = [
+        (name, *model, label, mask)
+        for name, model in models.items()
+        for label, mask in masks.items()
+    ]
+    outcomes = iter(run_tasks(_predict_fold, tasks, n_jobs, "cross-validation"))
+    held = {}
+    for name, (spec, _) in models.items():
+        predictions, seconds, unconverged = np.empty(spec.trials.response.shape), 0.0, []
+        for label, mask in masks.items():
+            predictions[mask], converged, taken = next(outcomes)
+            seconds += taken
+            unconverged += [] if converged else [label]
+        held[name] = HeldOut(predictions, seconds, unconverged)
+    return held
+
+
+def _predict_fold(
+    task: tuple[str, Specification, Options, Any, Array],
+) -> tuple[Array, bool, float]:
+    name, spec, options, label, held = task
+    started = time.perf_counter()
+    try:
+        _check_remainder(spec, ~held)
+        with single_threaded():
+            scaling, sample, _ = fitting.standardised(spec, ~held)
+            scaling, fit = fitting.estimate(spec, options, scaling, sample, ~held)
+    except ValueError as error:
+        raise ValueError(
+            f"Model {name!r} failed in fold {label!r}, on the trials of the other folds. {error} "
+            "Or choose `folds` so that every level and value is in more than one fold."
+        ) from error
+    curves = Curves(fit.design, scaling, fit.estimate, spec.trials.take(held), spec.level[held])
+    return curves.position(), fit.estimate.converged, time.perf_counter() - started
+
+
+def _check_remainder(spec: Specification, kept: Array) -> None:
+    if len(np.unique(spec.group[kept])) < 2:
+        raise ValueError(f"Fewer than two {spec.unit_name} remain: use more folds.")
+    lacking = np.setdiff1d(spec.level, spec.level[kept])
+    if lacking.size:
+        by = spec.dataset.labels["alpha_by"]
+        raise ValueError(f"They lack level {by.levels.tolist()[lacking[0]]!r} of {by.name!r}.")
+
+
+def trial_errors(response: Array, predictions: Array, given: int) -> tuple[Array, Array]:
+    """Return each trial's mean absolute and mean squared error; NaN if it has none to score.
+
+    The first `given` responses are not scored, and never the very first.
+    """
+    observed = ~np.isnan(response)
+    scored = observed & (observed.cumsum(axis=1) > max(given, 1))
+    if not scored.any():
+        raise ValueError(f"No trial has a response to score after its first {max(given, 1)}.")
+    errors, count = np.where(scored, response - predictions, 0.0), scored.sum(axis=1)
+    count = np.where(count > 0, count, np.nan)
+    return np.abs(errors).sum(axis=1) / count, (errors**2).sum(axis=1) / count
+
+
+def warn(notes: Sequence[str], held: Mapping[str, HeldOut], stacklevel: int) -> list[str]:
+    """Warn once of the notes and of folds that did not converge, and return them all."""
+    failed = [
+        f"Model {name!r} did not converge in fold(s) {one.unconverged}, which are scored anyway."
+        for name, one in held.items()
+        if one.unconverged
+    ]
+    found = [*failed, *notes]
+    if found:
+        category = ConvergenceWarning if failed else EstimationWarning
+        warnings.warn(" ".join(found), category, stacklevel=stacklevel)
+    return found

@@ -1,0 +1,79 @@
+"""Concurrent functional regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flodestat.estimation.dynamics import Static
+from flodestat.models.base import Model
+
+
+class FConc(Model):
+    r"""Regression of a response on its inputs at the same time.
+
+    .. math:: Y_i(t) = \gamma_i(t) + \sum_p \beta_p(t) x_{ip}(t) + \varepsilon_i(t)
+
+    Here :math:`\gamma_i` is a smooth curve of the trial's own.
+
+    Parameters
+    ----------
+    endog, exog, time, groups
+        As in `Flode`.
+    n_basis, random_effects, missing, initial
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> import flodestat as fs
+    >>> data = fs.simulation.simulate_fconc(rng=0).data
+    >>> fs.FConc.from_formula("y ~ x", data).fit().coef().shape
+    (50, 2)
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        time: Any,
+        *,
+        groups: Any = None,
+        n_basis: int | None = None,
+        random_effects: bool = True,
+        missing: str = "drop",
+        initial: bool = False,
+    ) -> None:
+        table = self._from_arrays(endog, exog, time, {"groups": groups}, missing)
+        self._specify(table, Static(), n_basis, random_effects, initial=initial)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        trial: Any = "trial",
+        time: str = "time",
+        groups: Any = None,
+        n_basis: int | None = None,
+        random_effects: bool = True,
+        missing: str = "drop",
+        initial: bool = False,
+    ) -> FConc:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula, data, trial, time, groups, n_basis, random_effects, missing
+            As in `Flode.from_formula`.
+        initial : bool
+            Whether to add each trial's first observed response as a covariate, ``initial``.
+
+        Returns
+        -------
+        FConc
+        """
+        model, table = cls._from_formula(
+            formula, data, {"groups": groups}, trial=trial, time=time, missing=missing
+        )
+        model._specify(table, Static(), n_basis, random_effects, initial=initial)
+        return model

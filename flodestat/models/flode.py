@@ -1,0 +1,138 @@
+"""The functional linear differential equation model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flodestat._arguments import positive, whole
+from flodestat.estimation.dynamics import BY_ORDER
+from flodestat.estimation.terms import SHRINKAGE
+from flodestat.models.base import Model, Table
+from flodestat.models.fitting import scaled_rates
+from flodestat.models.tensors import DesignTensors, design_tensors
+
+
+class Flode(Model):
+    r"""Trajectories that obey a linear differential equation driven by inputs.
+
+    .. math:: y_i'(t) = -\alpha y_i(t) + \delta_i(t) + \sum_p B_p(t) x_{ip}(t)
+
+    The response is :math:`y_i` plus noise, and :math:`\delta_i` is a smooth trial effect. Most
+    users start from `from_formula`; the constructor takes arrays.
+
+    Parameters
+    ----------
+    endog : array_like, (N, J)
+        The responses, NaN where missing.
+    exog : array_like, (N, J, P)
+        The inputs. No intercept is added: a column of ones is named ``Intercept``, and the
+        others ``x1``, ``x2``, ...
+    time : array_like, (J,) or (N, J)
+    groups, alpha_by : array_like, (N,), optional
+    n_basis, random_effects, missing, shrinkage, order
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> import flodestat as fs
+    >>> gait = fs.datasets.load_gait()  # simulated
+    >>> res = fs.Flode.from_formula("paw ~ biceps + triceps", gait).fit()
+    >>> round(res.alpha)
+    3
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        time: Any,
+        *,
+        groups: Any = None,
+        n_basis: int | None = None,
+        random_effects: bool = True,
+        missing: str = "drop",
+        shrinkage: float = SHRINKAGE,
+        order: int = 1,
+        alpha_by: Any = None,
+    ) -> None:
+        labels = {"groups": groups, "alpha_by": alpha_by}
+        table = self._from_arrays(endog, exog, time, labels, missing)
+        self._build(table, n_basis, random_effects, shrinkage, order)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        trial: Any = "trial",
+        time: str = "time",
+        groups: Any = None,
+        n_basis: int | None = None,
+        random_effects: bool = True,
+        missing: str = "drop",
+        shrinkage: float = SHRINKAGE,
+        order: int = 1,
+        alpha_by: Any = None,
+    ) -> Flode:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"paw ~ biceps + triceps"``. Every column of its design
+            gets a coefficient function, or a constant if wrapped in ``const()``. A formula is
+            Python code, and is evaluated here.
+        data : FunctionalDataFrame or DataFrame
+            A DataFrame has a row for each trial and time.
+        trial : str or list of str
+        time : str
+            The columns of a DataFrame that identify a row.
+        groups : str, optional
+            A column, such as the subject, whose levels are the independent units for standard
+            errors, folds and resampling.
+        n_basis : int, optional
+            The number of cubic B-splines in each function: by default 20, or half the time
+            points if that is fewer.
+        random_effects : bool
+            Whether each trial has a smooth effect of its own.
+        missing : {"drop", "raise"}
+            Whether to fit what was observed, or to refuse any missing value.
+        shrinkage : float
+            The share of the penalty that pulls coefficients toward zero, not toward a line.
+        order : {1, 2}
+            With 2, the equation is ``y'' = -damping y' - stiffness y + ...``.
+        alpha_by : str, optional
+            A trial-level factor, each level of which gets its own alpha.
+
+        Returns
+        -------
+        Flode
+        """
+        labels = {"groups": groups, "alpha_by": alpha_by}
+        model, table = cls._from_formula(
+            formula, data, labels, trial=trial, time=time, missing=missing
+        )
+        model._build(table, n_basis, random_effects, shrinkage, order)
+        return model
+
+    def _build(
+        self, table: Table, n_basis: int | None, random_effects: bool, shrinkage: float, order: int
+    ) -> None:
+        dynamics = BY_ORDER[whole("order", order, 1, max(BY_ORDER))]
+        shrinkage = positive("shrinkage", shrinkage, 1.0)
+        self._specify(table, dynamics, n_basis, random_effects, shrinkage=shrinkage)
+
+    def design(self, alpha: Any) -> DesignTensors:
+        """Return the paper's design tensors, integrated exactly.
+
+        Parameters
+        ----------
+        alpha : float
+            The buffering parameter, in any form that ``fit(fixed_alpha=...)`` takes.
+
+        Returns
+        -------
+        DesignTensors
+        """
+        return design_tensors(self._spec, scaled_rates(self._spec, "alpha", alpha))

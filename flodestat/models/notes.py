@@ -1,0 +1,146 @@
+"""What a user must be told about the data and about the fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flodestat.estimation import identifiability
+from flodestat.estimation.fit import Fit
+from flodestat.estimation.identifiability import Dependence
+from flodestat.estimation.normal_equations import SCALE_FLOOR
+from flodestat.estimation.projection import Propagation
+from flodestat.estimation.sample import Sample
+from flodestat.estimation.scaling import Scaling
+from flodestat.estimation.terms import Surface
+from flodestat.results.specification import Options, Specification, first_responses
+
+FEW = 10  # trials, groups or time points
+
+
+def examine(spec: Specification, sample: Sample, scaling: Scaling) -> list[str]:
+    """Refuse columns that cannot be told apart, and describe where one is not determined."""
+    diagnosis = identifiability.diagnose(spec.design, sample, scaling.unity * scaling.spreads)
+    if diagnosis.dependence is not None:
+        raise ValueError(_dependence(spec, diagnosis.dependence, scaling, round(sample.trials)))
+    notes = []
+    for column, windows in diagnosis.windows.items():
+        spans = scaling.origin + scaling.span * np.array(windows)
+        notes.append(
+            f"The data do not determine the coefficient of {spec.names[column]!r} from "
+            + " and from ".join(f"{start:.4g} to {end:.4g}" for start, end in spans)
+            + ", where it is the same in all trials or follows other terms; the values there "
+            "come from smoothing."
+        )
+    return notes
+
+
+def _dependence(spec: Specification, found: Dependence, scaling: Scaling, trials: int) -> str:
+    name = spec.names[found.column]
+    others = ", ".join(repr(spec.names[other]) for other in found.others)
+    if spec.initial and found.column == len(spec.names) - 1:
+        return (
+            f"The first value of {spec.schema.response!r} is the same in every trial, or follows "
+            "from the other terms, so it cannot be a covariate. Use initial=False."
+        )
+    if not found.others:
+        return (
+            f"Term {name!r} has the same value everywhere, so it has no effect to estimate. "
+            "Remove it from the formula or, if it is a level of a factor, add trials that have it."
+        )
+    if found.by_time and all(scaling.unity[other] for other in found.others):
+        return (
+            f"Term {name!r} is the same curve in every trial, so its effect cannot be told from "
+            f"that of {others}. Remove it, or remove the intercept with '- 1'."
+        )
+    remedy = "Remove one of them from the formula."
+    if trials < len(spec.names):
+        remedy = f"{trials} trials cannot determine {len(spec.names)} columns: use fewer terms."
+    at = " at every time" if found.by_time else ""
+    return f"Term {name!r} is collinear with {others}{at}. {remedy}"
+
+
+def about_data(spec: Specification) -> list[str]:
+    """Describe features of the data that limit what the fit can claim."""
+    notes, units = list(spec.dataset.notes), int(spec.group.max()) + 1
+    if units < FEW:
+        notes.append(
+            f"With only {units} {spec.unit_name}, standard errors, bands and tests are rough."
+        )
+    points = round(1 / spec.design.step) + 1
+    if points < FEW:
+        notes.append(f"With only {points} time points, coefficient functions are coarse.")
+    first = first_responses(spec.trials)
+    if not np.ptp(first):
+        notes.append(
+            f"All {len(first)} trials start at exactly {first[0, 0]:g}. If the first value was "
+            "subtracted, its noise is in all later values, which the model does not allow for."
+        )
+    return notes
+
+
+def about_fit(spec: Specification, options: Options, scaling: Scaling, fit: Fit) -> list[str]:
+    """Describe what is amiss or at a limit in a finished fit."""
+    design, estimate, notes = fit.design, fit.estimate, []
+    if not estimate.converged:
+        notes.append(
+            f"The fit did not converge (maxiter={options.settings.maxiter}), so the estimates may "
+            "be off. Raise maxiter, or simplify the model."
+        )
+    if estimate.rates_estimated and design.n_rates:
+        notes += _about_rates(spec, scaling, estimate.rates)
+    if estimate.scale < 100 * SCALE_FLOOR:
+        offset = "" if scaling.indicators.any() else " If it has a large offset, add an intercept."
+        notes.append(
+            f"No noise can be resolved in {spec.schema.response!r}, so the noise variance and the "
+            f"log-likelihood reflect rounding.{offset}"
+        )
+    elif design.effects.size and _effects_over_noise(fit) < 1e-3:
+        notes.append(
+            "The trial-to-trial variance is estimated as zero; random_effects=False fits as well."
+        )
+    return notes
+
+
+def _about_rates(spec: Specification, scaling: Scaling, rates: np.ndarray) -> list[str]:
+    design, notes = spec.design, []
+    values = (rates * scaling.rate_units(design.dynamics.order)).ravel()
+    shares = (rates / design.upper_bounds).ravel()
+    for name, value, share in zip(spec.rate_names, values, shares, strict=True):
+        if share < 1e-12:
+            notes.append(
+                f"{name} ended on its lower bound of 0, so its interval is approximate. The "
+                "response may be growing, which the model cannot show."
+            )
+        elif share > 0.3:
+            where = "ended on" if share > 0.999 else "is near"
+            notes.append(
+                f"{name} = {value:.4g} {where} its upper bound: the response follows its inputs "
+                "faster than the samples can show. Consider FConc, the concurrent model."
+            )
+    return notes
+
+
+def _effects_over_noise(fit: Fit) -> float:
+    """Return the variance that trial effects add to a response, as a share of the noise's."""
+    batch, estimate = fit.sample.batches[0], fit.estimate
+    curves = Propagation(fit.design, batch, estimate.rates[batch.level]).effect_curves
+    return float((curves**2 / estimate.precision(fit.design)[:, None]).sum(axis=1).mean())
+
+
+def remarks(spec: Specification, sample: Sample) -> list[str]:
+    """Describe what the summary should say, though nothing is amiss."""
+    found = []
+    for column, term in enumerate(spec.design.terms):
+        if isinstance(term, Surface):
+            shapes = identifiability.shapes_spanned(sample, column, term.n_basis)
+            if shapes < term.n_basis - 1:
+                found.append(
+                    f"Input {spec.names[column]!r} spans only about {shapes} shapes, so its "
+                    "surface is only partly determined by the data and the rest comes from "
+                    "smoothing. Predictions for inputs of such shapes are not affected."
+                )
+    if sample.clusters <= spec.group.max():
+        found.append(
+            f"The {spec.unit_name} were left out in {sample.clusters} random blocks, not singly."
+        )
+    return found

@@ -1,0 +1,245 @@
+"""Estimates with intervals and bands: what analytic and bootstrap results have in common."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat._arguments import flag, significance
+from flodestat.inference.bands import Errors, exclusions
+from flodestat.results import plots
+from flodestat.results.functions import Functions, dynamics_table
+from flodestat.results.specification import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BAND_COLUMNS = ["term", "time", "estimate", "se", "lower", "upper"]
+
+
+class Coefficients:
+    """A fit's parameters, with errors of one kind or another."""
+
+    def __init__(self, record: Record, errors: Errors) -> None:
+        matrix, offset = record.scaling.to_parameters(record.spec.design)
+        params = matrix @ np.append(record.estimate.rates, record.estimate.coef) + offset
+        self._record = record
+        self._functions = Functions(record, params, errors.of(matrix))
+
+    @property
+    def params(self) -> pd.Series:
+        """Series: ``alpha``, then each term's spline coefficients, such as ``biceps[0]``.
+
+        With ``order=2`` it starts with ``damping`` and ``stiffness``; with `alpha_by`, with
+        ``alpha[level]``. A ``const(x)`` term has one entry. In `FHist`, the intercept's entries
+        go with inputs measured from their overall means; `coef` undoes that.
+        """
+        return pd.Series(self._functions.params.copy(), self._record.spec.parameter_names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Series: the standard errors of `params`. That of a fixed alpha is 0."""
+        variances = self._functions.errors.covariance.diagonal()
+        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._record.spec.parameter_names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`, which includes the smoothing bias.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = self._record.spec.parameter_names
+        return pd.DataFrame(self._functions.errors.covariance.copy(), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a confidence interval for each of `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+        """
+        margin = self._functions.errors.pointwise(significance(alpha)) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def dynamics(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the dynamics' parameters and what follows from them, with intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate, se, lower, upper``. The rows are alpha and its half-life, or
+            damping, stiffness, natural frequency (radians per unit of time) and damping ratio.
+            `FHist` and `FConc` have none.
+        """
+        functions = self._functions
+        return dynamics_table(self._record, functions.params, functions.errors, significance(alpha))
+
+    def coef(self, time: Any = None) -> pd.DataFrame:
+        """Return the coefficient functions.
+
+        Parameters
+        ----------
+        time : array_like, optional
+            Times within the fitted range. By default the data's grid, or 101 even times if
+            the trials share none.
+
+        Returns
+        -------
+        DataFrame
+            Time by term. For the inputs of `FHist`, see `surface`.
+        """
+        functions, spec = self._functions, self._record.spec
+        time = functions.times(time)
+        curves = {
+            spec.names[column]: functions.contrast(column, time) @ functions.params
+            for column in functions.columns(None)
+        }
+        return pd.DataFrame(curves, index=pd.Index(time, name=spec.schema.time))
+
+    def conf_band(
+        self,
+        term: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        time: Any = None,
+    ) -> pd.DataFrame:
+        """Return confidence bands for the coefficient functions.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term, or one column of a factor. By default all that `coef` returns.
+        alpha : float
+            The significance level.
+        simultaneous : bool
+            Whether a band is to hold its whole function at once, not each point.
+        time : array_like, optional
+            As in `coef`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``term, time, estimate, se, lower, upper``. Naming an input of `FHist`
+            gives the band of its surface, with a column ``s`` after ``time``.
+        """
+        bands = self._bands(term, alpha, simultaneous, time)
+        return pd.concat(bands, ignore_index=True) if bands else pd.DataFrame(columns=_BAND_COLUMNS)
+
+    def significant_intervals(
+        self, term: str | None = None, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the stretches of time over which a band excludes zero.
+
+        Pointwise bands exclude zero somewhere by chance more often than `alpha`. To report that
+        a term matters from one time to another, use ``simultaneous=True``.
+
+        Parameters
+        ----------
+        term, alpha, simultaneous
+            As in `conf_band`. For a surface, a time counts if the band excludes zero at any s.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``term, start, end, sign``; the sign is 1 or -1.
+        """
+        rows = []
+        for band in self._bands(term, alpha, simultaneous, None):
+            limits = band.groupby("time").agg({"lower": "max", "upper": "min"})
+            found = exclusions(limits.index.to_numpy(), *limits.to_numpy().T)
+            rows += [(band["term"].iloc[0], *one) for one in found]
+        table = pd.DataFrame(rows, columns=["term", "start", "end", "sign"])
+        return table.astype({"start": float, "end": float, "sign": int})
+
+    def surface(self, term: str, time: Any = None, *, level: Any = None) -> pd.DataFrame:
+        """Return the effect of an input at time s on the response at time t.
+
+        For `Flode` this is ``exp(-alpha (t - s)) B(s)``; with ``order=2`` the impulse response
+        takes the exponential's place. For `FHist` it is the estimated ``beta(t, s)``.
+
+        Parameters
+        ----------
+        term : str
+        time : array_like, optional
+            The times on both axes. As in `coef`, but at most 201 by default.
+        level : optional
+            The level of `alpha_by`, if there is one.
+
+        Returns
+        -------
+        DataFrame
+            t by s, zero where s > t.
+        """
+        return self._surface(term, time, level)[0]
+
+    def surface_se(self, term: str, time: Any = None, *, level: Any = None) -> pd.DataFrame:
+        """Return the standard errors of `surface`.
+
+        Parameters
+        ----------
+        term, time, level
+            As in `surface`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._surface(term, time, level)[1]
+
+    def plot_coef(
+        self,
+        term: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot each coefficient function with its band, and each surface of `FHist`.
+
+        Parameters
+        ----------
+        term, alpha, simultaneous
+            As in `conf_band`.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each column plotted.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        spec = self._record.spec
+        columns = range(len(spec.names)) if term is None else spec.columns_of(term)
+        return plots.coefficients(
+            spec, self._functions, columns, significance(alpha), simultaneous, ax
+        )
+
+    def _bands(
+        self, term: str | None, alpha: float, simultaneous: bool, time: Any
+    ) -> list[pd.DataFrame]:
+        alpha, simultaneous = significance(alpha), flag("simultaneous", simultaneous)
+        functions = self._functions
+        return [functions.band(p, alpha, simultaneous, time) for p in functions.columns(term)]
+
+    def _surface(self, term: str, time: Any, level: Any) -> list[pd.DataFrame]:
+        spec = self._record.spec
+        column, *others = spec.columns_of(term)
+        if others:
+            names = [spec.names[p] for p in (column, *others)]
+            raise ValueError(f"Term {term!r} has several columns. Name one of {names}.")
+        time = self._functions.times(time, surface=True)
+        axes = pd.Index(time, name="t"), pd.Index(time, name="s")
+        return [pd.DataFrame(x, *axes) for x in self._functions.surface(column, time, level)]

@@ -1,0 +1,165 @@
+"""Coefficient functions and surfaces as functions of the parameters, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat.estimation.normal_equations import RATE_STEP
+from flodestat.estimation.scaling import parameter_slices
+from flodestat.estimation.terms import Surface
+from flodestat.inference.bands import Errors
+from flodestat.numerics.trials import Array
+from flodestat.results.specification import Record
+
+_SURFACE_POINTS = 201
+# A simultaneous band is calibrated on this many times, or on a triangle with this side.
+_CURVE_CHECKS, _SURFACE_CHECKS = 101, 26
+
+
+class Functions:
+    """Evaluates a fit's functions, with their errors."""
+
+    def __init__(self, record: Record, params: Array, errors: Errors) -> None:
+        self._spec, self._scaling, self._rates = record.spec, record.scaling, record.estimate.rates
+        self._design, self.params, self.errors = record.spec.design, params, errors
+        self._largest: dict[int, Array] = {}
+
+    def is_surface(self, column: int) -> bool:
+        """Say whether the column acts through a surface that was estimated freely."""
+        return isinstance(self._design.terms[column], Surface)
+
+    def columns(self, term: str | None) -> list[int]:
+        """Return a term's columns, or all those that have a coefficient function."""
+        if term is not None:
+            return self._spec.columns_of(term)
+        return [p for p in range(len(self._spec.names)) if not self.is_surface(p)]
+
+    def times(self, time: Any, surface: bool = False) -> Array:
+        """Return the times asked for, checked, or the default ones."""
+        if time is not None:
+            return self._spec.schema.times(time)
+        if surface and len(self._spec.time) > _SURFACE_POINTS:
+            return self._spec.even_times(_SURFACE_POINTS)
+        return self._spec.time.copy()
+
+    def contrast(self, column: int, time: Array) -> Array:
+        """Return the matrix from the parameters to a column's function."""
+        return self._scaling.curve_contrast(self._design, column, time)
+
+    def average(self, column: int) -> float:
+        """Return the mean of a column's function over the time range."""
+        edges = self._spec.even_times(401)
+        contrast = self.contrast(column, (edges[1:] + edges[:-1]) / 2)
+        return float(contrast.mean(axis=0) @ self.params)
+
+    def band(self, column: int, alpha: float, simultaneous: bool, time: Any) -> pd.DataFrame:
+        """Return a column's band; that of a surface has a row for each (time, s)."""
+        time = self.times(time, self.is_surface(column))
+        if self.is_surface(column):
+            estimate, error = self.surface(column, time, level=None)
+            now, past = np.nonzero(error)
+            where = {"time": time[now], "s": time[past]}
+            estimate, error = estimate[now, past], error[now, past]
+        else:
+            contrast, where = self.contrast(column, time), {"time": time}
+            estimate, error = contrast @ self.params, self.errors.standard_errors(contrast)
+        critical = self.errors.pointwise(alpha)
+        if simultaneous:
+            critical = max(critical, float(np.quantile(self._largest_ratios(column), 1 - alpha)))
+        limits = {"lower": estimate - critical * error, "upper": estimate + critical * error}
+        name = self._spec.names[column]
+        return pd.DataFrame({"term": name, **where, "estimate": estimate, "se": error, **limits})
+
+    def surface(self, column: int, time: Array, level: Any) -> tuple[Array, Array]:
+        """Return a column's surface, t by s, and its standard errors."""
+        rows = [
+            (values, self.errors.standard_errors(gradient))
+            for values, gradient in self._surface_rows(column, time, level)
+        ]
+        estimate, error = np.array(rows).swapaxes(0, 1)
+        return estimate, error
+
+    def _surface_rows(self, column: int, time: Array, level: Any) -> Iterator[tuple[Array, Array]]:
+        """Yield the surface at each t, with its gradient in the parameters."""
+        term, scaled = self._design.terms[column], self._scaling.time(time)
+        level = self._level(level)
+        if isinstance(term, Surface):
+            part = parameter_slices(self._design)[column]
+            for now in scaled:
+                gradient = np.zeros((len(time), len(self.params)))
+                gradient[:, part] = term.products(np.full(len(time), now), scaled)
+                yield gradient @ self.params, gradient
+            return
+        dynamics, order = self._design.dynamics, self._design.dynamics.order
+        if not order:
+            raise ValueError(
+                f"Term {self._spec.names[column]!r} of this {self._spec.model} model acts only at "
+                "the present time, so it has no surface. Use coef() or conf_band()."
+            )
+        rates, units = self._rates[level], self._scaling.rate_units(order)
+        contrast = self.contrast(column, time)
+        function = contrast @ self.params
+
+        def impulse(rates: Array, lag: Array) -> Array:
+            response = dynamics.transitions(rates, np.maximum(lag, 0.0))[:, 0, -1]
+            return response * (lag >= 0) * self._scaling.span ** (order - 1)
+
+        for lag in scaled[:, None] - scaled:
+            kernel = impulse(rates, lag)
+            gradient = kernel[:, None] * contrast
+            for k, step in enumerate(RATE_STEP * np.diag(1 + rates)):
+                change = impulse(rates + step, lag) - impulse(rates - step, lag)
+                gradient[:, level * order + k] += function * change / (2 * step[k] * units[k])
+            yield kernel * function + 0.0, gradient
+
+    def _level(self, level: Any) -> int:
+        labels = self._spec.dataset.labels.get("alpha_by")
+        if labels is None:
+            if level is not None:
+                raise ValueError("`level` applies only to a fit with alpha_by. Leave it out.")
+            return 0
+        if level not in labels.levels:
+            raise ValueError(
+                f"Each level of {labels.name!r} has its own surface. Pass level=, one of "
+                f"{labels.levels.tolist()}."
+            )
+        return int(labels.levels.get_loc(level))
+
+    def _largest_ratios(self, column: int) -> Array:
+        if column not in self._largest:
+            if self.is_surface(column):
+                time = self._spec.even_times(_SURFACE_CHECKS)
+                contrast = np.vstack([row for _, row in self._surface_rows(column, time, None)])
+                contrast = contrast[contrast.any(axis=1)]
+            else:
+                contrast = self.contrast(column, self._spec.even_times(_CURVE_CHECKS))
+            self._largest[column] = self.errors.of(contrast).largest_ratios()
+        return self._largest[column]
+
+
+def dynamics_table(record: Record, params: Array, errors: Errors, alpha: float) -> pd.DataFrame:
+    """Return the rates and the quantities derived from them, with intervals."""
+    dynamics, critical = record.spec.design.dynamics, errors.pointwise(alpha)
+    derived, rows = dynamics.derived(), []
+    for level in range(record.spec.design.levels):
+        part = slice(level * dynamics.order, (level + 1) * dynamics.order)
+        rates, covariance = params[part], errors.covariance[part, part]
+        error = np.sqrt(covariance.diagonal())
+        ends = rates + critical * error * np.array([[-1.0], [1.0]])
+        rows += zip(rates, error, *ends, strict=True)
+        for factor, powers in derived.values():
+            with np.errstate(all="ignore"):  # a rate of 0 has an infinite half-life
+                value = factor * np.prod(rates**powers)
+                gradient = np.where(powers == 0, 0.0, powers / rates)
+                relative = np.nan_to_num(np.sqrt(gradient @ covariance @ gradient), nan=np.inf)
+                limits = value * np.exp(critical * relative * np.array([-1.0, 1.0]))
+                if np.count_nonzero(powers) == 1:  # monotone in one rate: map its interval
+                    limits = np.sort(factor * np.prod(np.maximum(ends, 0.0) ** powers, axis=1))
+                row = np.array([value, value * relative, *limits])
+            rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
+    index = record.spec.by_level([*dynamics.names, *derived])
+    return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])

@@ -1,0 +1,427 @@
+"""The results of a fit: one class for all three models."""
+
+from __future__ import annotations
+
+import math
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat._arguments import significance, whole
+from flodestat._scope import caller_scope
+from flodestat.inference.bands import Errors
+from flodestat.inference.hypotheses import f_pvalue
+from flodestat.results import bootstrap, diagnostics, plots, prediction, storage, summary, wald
+from flodestat.results.coefficients import Coefficients
+from flodestat.results.history import history_frame, parameter_count
+from flodestat.results.specification import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+class Results(Coefficients):
+    """A fitted `Flode`, `FHist` or `FConc`, from ``model.fit()`` or `load`.
+
+    Results keep their own copy of the data, and nothing that they return is shared with them.
+
+    Attributes
+    ----------
+    converged : bool
+    weighting : {"model", "equal"}
+        The weighting that was used.
+    nobs, ntrials : int
+        The numbers of responses and of trials that were fitted.
+    notes : tuple of str
+        Everything that the fit warned of. The summary repeats them.
+
+    Examples
+    --------
+    >>> import flodestat as fs
+    >>> data = fs.simulation.simulate_flode(alpha=4.0, rng=0).data
+    >>> res = fs.Flode.from_formula("y ~ x", data).fit()
+    >>> round(res.alpha)
+    4
+    >>> list(res.coef().columns)
+    ['Intercept', 'x']
+    """
+
+    def __init__(self, record: Record) -> None:
+        uncertainty = record.uncertainty
+        self._errors = Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df)
+        super().__init__(record, self._errors)
+        self.converged = record.estimate.converged
+        self.weighting = record.estimate.weighting
+        self.nobs = int(np.count_nonzero(~np.isnan(record.spec.dataset.trials.response)))
+        self.ntrials = len(record.spec.dataset.ids)
+        self.notes = record.notes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._record,)
+
+    def __repr__(self) -> str:
+        spec = self._record.spec
+        return f"<{spec.model} results: {spec.schema.formula}, {self.ntrials} trials>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @cached_property
+    def _history(self) -> pd.DataFrame:
+        return history_frame(self._record)
+
+    @property
+    def alpha(self) -> float | pd.Series:
+        """The buffering parameter, per unit of time; a Series by level with `alpha_by`."""
+        spec = self._record.spec
+        if "alpha" not in spec.design.dynamics.names:
+            raise AttributeError(f"This {spec.model} fit has no alpha. See `params`.")
+        values, labels = self._functions.params[: spec.design.levels], spec.dataset.labels
+        if "alpha_by" not in labels:
+            return float(values[0])
+        levels = labels["alpha_by"].levels.rename(labels["alpha_by"].name)
+        return pd.Series(values.copy(), levels, name="alpha")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Series: two-sided p-values of the estimated `params`, useful for ``const`` terms."""
+        ratios = (self.params / self.bse)[self.bse > 0]
+        return pd.Series(f_pvalue(ratios.to_numpy() ** 2, 1.0, self._errors.df), ratios.index)
+
+    @property
+    def fit_history(self) -> pd.DataFrame:
+        """DataFrame: a row an iteration, with ``llf``, ``alpha`` and the entries of `vcomp`.
+
+        Under equal weighting the iterations fit the variances, with the mean held.
+        """
+        return self._history.copy()
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with trial effects and initial values integrated out.
+
+        Under model weighting the coefficient functions are integrated out too; under equal
+        weighting they are held at their estimates; the published method integrates out only the
+        trial effects. So compare it only between fits of one class, order, method and weighting,
+        to the same responses, with the same ``const`` terms. `compare` has no such limits.
+        """
+        return float(self._history["llf"].iloc[-1])
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 k``, where k counts what `llf` does not integrate out. Compare as `llf`."""
+        return -2 * self.llf + 2 * parameter_count(self._record)
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + k log(nobs)``, with k as in `aic`. Compare as `llf`."""
+        return -2 * self.llf + math.log(self.nobs) * parameter_count(self._record)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Series: each term's effective degrees of freedom, from 0 to its number of splines.
+
+        Compare them with that number: a term close to it may need a larger `n_basis`.
+        """
+        return pd.Series(self._record.uncertainty.edf.copy(), self._record.spec.names, name="edf")
+
+    @property
+    def scale(self) -> float:
+        """The noise variance, in the response's unit squared; comparable across all models."""
+        return float(self._history["var_noise"].iloc[-1])
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """Series: the variance components, comparable between fits with one `n_basis` and method.
+
+        ``var_noise`` is `scale`. The trial effects' spline coefficients have the covariance
+        ``var_trial (I + rho R)^-1``. ``var[term]`` divides that term's penalty, so a smaller
+        one smooths more; a surface has ``var_t`` and ``var_s``.
+        """
+        first = self._history.columns.get_loc("var_noise")
+        return self._history.iloc[-1, first:].rename("vcomp").copy()
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Series, aligned with the data's rows: the fit, trial effects included."""
+        spec = self._record.spec
+        return spec.dataset.to_rows(self._curves.fitted(), name=spec.schema.response)
+
+    @property
+    def resid(self) -> pd.Series:
+        """Series: the response less `fittedvalues`; NaN where no response was fitted."""
+        dataset = self._record.spec.dataset
+        return dataset.to_rows(dataset.trials.response - self._curves.fitted(), name="resid")
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """DataFrame, trial by time: each trial's own forcing in `Flode`, else its own curve."""
+        spec = self._record.spec
+        time = pd.Index(spec.time, name=spec.schema.time, copy=True)
+        return pd.DataFrame(self._curves.effects(spec.time), spec.dataset.ids.copy(), time)
+
+    @property
+    def initial_values(self) -> pd.Series | pd.DataFrame:
+        """Series by trial: the estimated true response at the time of the first one observed.
+
+        With ``order=2``, a DataFrame of ``position`` and ``velocity``. For `FHist` and `FConc`,
+        which have no state, it is the fitted value at that time.
+        """
+        spec = self._record.spec
+        names, ids = spec.design.dynamics.state_names, spec.dataset.ids.copy()
+        if names:
+            states = self._curves.initial_states()
+        else:
+            first = np.isnan(spec.trials.response).argmin(axis=1)
+            states = np.take_along_axis(self._curves.fitted(), first[:, None], 1)
+        if len(names) > 1:
+            return pd.DataFrame(states, ids, list(names))
+        return pd.Series(states[:, 0], ids, name=spec.schema.response)
+
+    @property
+    def _curves(self) -> prediction.Curves:
+        return prediction.training_curves(self._record)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of its intervals and bands.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
+        """
+        return summary.summarise(self, self._record, self._functions, significance(alpha))
+
+    def predict(self, data: Any = None, initial: Any = None, which: str = "position") -> pd.Series:
+        """Predict trials from their inputs, with the trial effects at zero.
+
+        Parameters
+        ----------
+        data : FunctionalDataFrame or DataFrame, optional
+            Trials at any times within the fitted range; by default the training data. A model
+            built from arrays also takes an array like its `exog`. The formula is evaluated here.
+        initial : float, array_like, Series or dict, optional
+            The response at each trial's first time: one value, one a trial in the order of the
+            sorted ids, or values by id. With ``order=2``, pairs (position, velocity). By default
+            a trial starts from its first observed response; with ``order=2``, from the best fit
+            to its first 3 to 5.
+        which : {"position", "velocity"}
+            The response or, for `Flode`, its derivative.
+
+        Returns
+        -------
+        Series
+            Aligned with the rows of `data`. NaN at rows that were left out for lack of inputs.
+        """
+        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
+        return prediction.predicted(self._record, curves, dataset, which)
+
+    def get_prediction(self, data: Any = None, initial: Any = None) -> prediction.PredictionResults:
+        """Predict trials, with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        data, initial
+            As in `predict`. Values in `initial` are taken to be exact.
+
+        Returns
+        -------
+        PredictionResults
+            Its ``summary_frame(alpha=0.05)`` holds the intervals.
+        """
+        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
+        mean = prediction.predicted(self._record, curves, dataset, "position")
+        return prediction.PredictionResults(mean, curves, dataset, self._errors)
+
+    def simulate(self, data: Any = None, rng: Any = None, *, initial: Any = None) -> pd.Series:
+        """Simulate new responses: the prediction, plus new trial effects and new noise.
+
+        Parameters
+        ----------
+        data, initial
+            As in `predict`.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series
+            Aligned with the rows of `data`.
+        """
+        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
+        values = curves.simulated(np.random.default_rng(rng))
+        return dataset.to_rows(values, name=self._record.spec.schema.response)
+
+    def wald_test_terms(self) -> WaldTestResults:
+        """Test, for each term, that it is zero everywhere; a factor's columns go together.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row a term, with the F ``statistic``, the ``pvalue``, and the
+            degrees of freedom ``df_constraint``, which allow for the penalty, and ``df_denom``.
+        """
+        return wald.term_tests(self._record)
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on `params`, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"alpha = 4"``, a matrix R for ``R params = 0``, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self._record, self._functions, r_matrix)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
+        """Test linear restrictions on `params` together, by Hotelling's F.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        scalar : bool
+            Accepted as in statsmodels; the statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(self._record, self._functions, r_matrix)
+
+    def wald_test_alpha(self) -> ContrastResults:
+        """Test that all levels of `alpha_by` share one alpha, or one damping and stiffness.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.equal_rates_test(self._record, self._functions)
+
+    def bootstrap(
+        self, n_boot: int = 500, refit_alpha: bool = True, rng: Any = None, n_jobs: int | None = 1
+    ) -> bootstrap.BootstrapResults:
+        """Refit on trials, or on groups if there are any, drawn with replacement.
+
+        Parameters
+        ----------
+        n_boot : int
+        refit_alpha : bool
+            False gives the paper's procedure, whose bands ignore the uncertainty of alpha and
+            the smoothing bias, and are therefore too narrow.
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int
+            As in joblib. It does not change the draws.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        return bootstrap.bootstrap(self._record, n_boot, refit_alpha, rng, n_jobs)
+
+    def plot_fit(self, trials: Any = 6, *, ax: Any = None) -> Figure:
+        """Plot trials' responses with their fitted values and their predictions.
+
+        Parameters
+        ----------
+        trials : int or list
+            A number of evenly spread trials, or a list of ids.
+        ax : Axes or sequence of Axes, optional
+            One for all the trials, or one for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ids = self._record.spec.dataset.ids
+        if np.isscalar(trials):
+            count = min(whole("trials", trials, 1), len(ids))
+            rows = np.linspace(0, len(ids) - 1, count).round().astype(int)
+        elif (rows := ids.get_indexer(list(trials))).min(initial=len(rows) - 1) < 0:
+            raise ValueError(f"trials={trials!r} must list ids of trials that were fitted.")
+        return plots.fit(self._record, rows, ax)
+
+    def plot_history(self, *, ax: Any = None) -> Figure:
+        """Plot the log-likelihood, and alpha if there is one, by iteration.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for the log-likelihood alone, or one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.history(self._record.spec, self._history, ax)
+
+    def plot_surface(self, term: str | None = None, *, level: Any = None, ax: Any = None) -> Figure:
+        """Plot `surface` as a heat map.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default every input that varies within trials.
+        level : optional
+            As in `surface`.
+        ax : Axes or sequence of Axes, optional
+            One for each surface.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.surfaces(self._record.spec, self._functions, term, level, ax)
+
+    def plot_diagnostics(self, *, ax: Any = None) -> Figure:
+        """Plot the residuals over time, their autocorrelation and QQ plot, and the trial effects.
+
+        Parameters
+        ----------
+        ax : sequence of four Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return diagnostics.plot(self._record, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its training data, to a file that `load` opens in any later release.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Used as given. An existing file is replaced only once the new one is complete.
+        """
+        storage.save(self._record, path)
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Open a fit written by `Results.save`.
+
+    Loading runs no code from the file. The formula is code, and is evaluated only when the fit
+    is given new data to predict, so do that only with files that you trust.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Results
+    """
+    return Results(storage.load(path))

@@ -1,0 +1,29 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import flodestat as fs
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    return fs.simulation.simulate_flode(40, 30, alpha=4.0, rng=1)
+
+
+@pytest.fixture
+def frame(simulated):
+    return simulated.data.to_frame()
+
+
+@pytest.fixture(scope="session")
+def res(simulated):
+    return fs.flode("y ~ x", simulated.data).fit()
+
+
+@pytest.fixture(params=[fs.Flode, fs.FHist, fs.FConc], ids=["flode", "fhist", "fconc"])
+def model_class(request):
+    return request.param
