@@ -26,9 +26,10 @@ class Ascent:
 
 
 def maximise(
-    equations: NormalEquations, start: Array, fixed: bool, maxiter: int, tol: float
+    equations: NormalEquations, starts: list[Array], fixed: bool, maxiter: int, tol: float
 ) -> Ascent:
-    """Maximise the likelihood from the rates `start`."""
+    """Maximise the likelihood from the first of `starts`, and see if another leads higher."""
+    start, *others = starts
     likelihood = Likelihood(equations, start, fixed)
     rows: list[tuple[Array, float, float]] = []
 
@@ -37,7 +38,7 @@ def maximise(
 
     descent = minimise(likelihood, likelihood.start(start), maxiter, tol, record)
     if start.size and not fixed and descent.converged:
-        for x in _other_basins(likelihood, descent.point):
+        for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point)]:
             rival = minimise(likelihood, x, maxiter, tol)
             if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
                 descent = rival  # the history shows the move to it as one step

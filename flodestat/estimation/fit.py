@@ -59,8 +59,8 @@ def fit(design: Design, sample: Sample, settings: Settings) -> Fit:
     rough = least_squares.search(equations, settings.fixed)
     if settings.weighting == "equal":
         return _EqualWeighting(equations, rough, settings).finished()
-    start = rough.rates if settings.start is None else settings.start
-    model = Fit.about(design, sample, _by_likelihood(equations, start, settings))
+    starts = [rough.rates] if settings.start is None else [settings.start, rough.rates]
+    model = Fit.about(design, sample, _by_likelihood(equations, starts, settings))
     if settings.weighting == "model":
         return model
     equal = _EqualWeighting(equations, rough, settings)
@@ -77,9 +77,9 @@ def _clearly_better(gain: float, error: float) -> bool:
     return gain > max(2 * error, 0.005) or gain > max(error, 0.02)
 
 
-def _by_likelihood(equations: NormalEquations, start: Array, settings: Settings) -> Estimate:
-    fixed = settings.fixed is not None
-    ascent = em.maximise(equations, start, fixed, settings.maxiter, settings.tol)
+def _by_likelihood(equations: NormalEquations, starts: list[Array], settings: Settings) -> Estimate:
+    start, fixed = starts[0], settings.fixed is not None
+    ascent = em.maximise(equations, starts, fixed, settings.maxiter, settings.tol)
     edges = np.cumsum([start.size, len(equations.design.effects.penalties)])
     rates, effects, terms = np.split(ascent.path, edges, axis=1)
     rates = np.expm1(rates).reshape(len(rates), *start.shape)
@@ -123,7 +123,7 @@ class _EqualWeighting:
             for batch in sample.batches
         )
         held = NormalEquations(replace(design, terms=()), replace(sample, batches=residuals))
-        spread = _by_likelihood(held, rates, replace(settings, fixed=rates))
+        spread = _by_likelihood(held, [rates], replace(settings, fixed=rates))
         weights = np.tile(self.weights, (len(spread.history.scale), 1))
         history = replace(spread.history, term_weights=weights)
         converged = spread.converged and self.descent.converged

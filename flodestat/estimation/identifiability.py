@@ -159,5 +159,8 @@ def _same_curve(sample: Sample, pooled: Array, order: Array, unity: Array) -> De
         cross += splines @ values.reshape(len(values), -1).T
     left = pooled - cross.T @ np.linalg.lstsq(trend, cross, rcond=None)[0]
     hosts = tuple(int(host) for host in np.flatnonzero(unity))
+    for column in order[len(hosts) :]:
+        if left[column, column] < 100 * _TOLERANCE * pooled[column, column]:  # splines err too
+            return Dependence(int(column), hosts, True)
     found = first_dependence(left, order[order != hosts[0]], pooled.diagonal())
     return found and Dependence(found.column, tuple(sorted({*hosts, *found.others})), True)

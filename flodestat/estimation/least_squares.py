@@ -54,7 +54,7 @@ class LeastSquares:
         solution = equations.solve(rates, None, penalty)
         return Residual(x, equations.dof * math.log(solution.rss), solution)
 
-    def slope(self, point: Residual) -> Slope:
+    def slope(self, point: Residual, careful: bool = False) -> Slope:
         """Return the derivatives of the sum of squares, in the criterion's units."""
         if not (self.lower < self.upper).any():
             return Slope(np.zeros(len(point.x)), np.eye(len(point.x)))
@@ -117,7 +117,7 @@ class _Tuning:
         value = self._clusters * math.log(error) + self._PULL * ((x - self.centre) ** 2).sum()
         return _HeldOut(x, value, error, factors, estimates)
 
-    def slope(self, point: _HeldOut) -> Slope:
+    def slope(self, point: _HeldOut, careful: bool = False) -> Slope:
         parts = np.exp(point.x)[:, None] * self._penalties
         design = self._folds[:, :-1, :-1]
         score = design @ point.estimates[..., None] - self._folds[:, :-1, -1:]

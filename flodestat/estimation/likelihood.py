@@ -107,46 +107,53 @@ class Likelihood:
         value -= self._tilt @ (x[: self._rates] - self._origin)
         return State(x, float(value), solution, scale)
 
-    def slope(self, state: State) -> Slope:
+    def slope(self, state: State, careful: bool = False) -> Slope:
         """Run the E-step, and return the M-step together with the derivatives that speed it up.
 
         The gradient in the weights is exact, by Fisher's identity. Their Hessian leaves out the
-        slight coupling of Omega with Q. The rates are differentiated on the marginal likelihood
-        itself: in the complete-data one, the trial effects would absorb any change.
+        coupling of Omega with Q, which is slight unless responses are few; `careful` finds it by
+        differences. The rates are differentiated on the marginal likelihood itself: in the
+        complete-data one, the trial effects would absorb any change.
         """
-        count, solution = self._rates, state.solution
-        parts, expected = self._prior(state)
+        count, solution, size = self._rates, state.solution, len(state.x)
+        parts, expected = self._prior(state.x)
         means, squares, fourth = self._expectations(solution, state.scale)
-        gradient, hessian = np.zeros(len(state.x)), np.zeros((len(state.x),) * 2)
-        gradient[count:] = parts @ (squares - expected)
+        # First with sigma^2 held. `growth` is the gradient of rss / sigma^2.
+        gradient, growth, hessian = np.zeros(size), np.zeros(size), np.zeros((size, size))
+        gradient[count:], growth[count:] = parts @ (squares - expected), parts @ means
         fourth[np.diag_indices_from(fourth)] -= expected**2 / np.maximum(self._copies, 1)
         hessian[count:, count:] = np.diag(gradient[count:]) - parts @ fourth @ parts.T
-        growth = np.append(np.zeros(count), parts @ means)  # of rss / sigma^2
-        profiled = hessian - np.outer(growth, growth) / self.equations.dof
+        for index in range(count, count + len(self.equations.design.effects.penalties) * careful):
+            up, down = (
+                self.at(state.x + RATE_STEP * sign * np.eye(size)[index]) for sign in (1, -1)
+            )
+            above, below = (self._score(one.x, one.solution, state.scale) for one in (up, down))
+            hessian[index, count:] = hessian[count:, index] = (above - below) / (2 * RATE_STEP)
+            growth[index] = (up.solution.rss - down.solution.rss) / (2 * RATE_STEP * state.scale)
         if self._rates_move:
-            first, second, above = self.equations.rate_derivatives(
+            first, second, moved = self.equations.rate_derivatives(
                 solution, lambda one: np.array([one.rss / state.scale, one.log_determinants])
             )
             gradient[:count], growth[:count] = first.sum(axis=1) - self._tilt, first[:, 0]
-            for index, one in enumerate(above):
-                change = parts @ (self._expectations(one, state.scale)[1] - squares) / RATE_STEP
-                profiled[index, count:] = profiled[count:, index] = change
-            profiled[:count, :count] = second.sum(axis=2)
+            hessian[:count, :count] = second.sum(axis=2)
+            for index, one in enumerate(moved):
+                change = self._score(state.x, one, state.scale) - gradient[count:]
+                hessian[index, count:] = hessian[count:, index] = change / RATE_STEP
             # Profiling sigma^2 bends the deviance downward far from the optimum. There the
             # Hessian with sigma^2 held gives the better, Gauss-Newton, step in the rates.
-            bend = np.outer(growth[:count], growth) / self.equations.dof
-            if (np.diag(bend) < 0.5 * np.diag(profiled)[:count]).all():
-                profiled[:count] -= bend
-                profiled[count:, :count] -= bend[:, count:].T
+            if (growth**2 / self.equations.dof > hessian.diagonal() / 2)[
+                :count
+            ].any() and not careful:
+                growth[:count] = 0.0
+        hessian -= np.outer(growth, growth) / self.equations.dof
         m_step = np.log(parts @ expected / np.maximum(parts @ squares, 1e-300))
         resolution = self.equations.resolution(solution)
-        return Slope(gradient, profiled, resolution, np.append(np.zeros(count), m_step))
+        return Slope(gradient, hessian, resolution, np.append(np.zeros(count), m_step))
 
     def gradient(self, state: State, curvature: Array) -> Array:
         """Return the gradient alone, at half the cost, given roughly the Hessian's diagonal."""
-        parts, expected = self._prior(state)
         solution, gradient = state.solution, np.zeros(len(state.x))
-        gradient[self._rates :] = parts @ (self._expectations(solution, state.scale)[1] - expected)
+        gradient[self._rates :] = self._score(state.x, solution, state.scale)
         if self._rates_move:
             gradient[: self._rates] = -self._tilt + self.equations.rate_gradient(
                 solution, lambda one: one.rss / state.scale + one.log_determinants, curvature
@@ -157,9 +164,14 @@ class Likelihood:
     def _rates_move(self) -> bool:
         return bool((self.lower < self.upper)[: self._rates].any())
 
-    def _prior(self, state: State) -> tuple[Array, Array]:
+    def _score(self, x: Array, solution: Solution, scale: float) -> Array:
+        """Return the gradient in the weights."""
+        parts, expected = self._prior(x)
+        return parts @ (self._expectations(solution, scale)[1] - expected)
+
+    def _prior(self, x: Array) -> tuple[Array, Array]:
         """Return each weighted penalty, and the squares that the prior expects, over sigma^2."""
-        parts = np.exp(state.x[self._rates :, None]) * self._penalties
+        parts = np.exp(x[self._rates :, None]) * self._penalties
         return parts, self._copies / np.where(self._random, parts.sum(axis=0), 1.0)
 
     def _expectations(self, solution: Solution, scale: float) -> tuple[Array, Array, Array]:

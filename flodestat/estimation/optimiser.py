@@ -50,8 +50,8 @@ class Criterion(Protocol[P]):
     def at(self, x: Array) -> P:
         """Evaluate the criterion; `LinAlgError` says that it cannot be."""
 
-    def slope(self, point: P) -> Slope:
-        """Return the derivatives."""
+    def slope(self, point: P, careful: bool = False) -> Slope:
+        """Return the derivatives; if `careful`, without any shortcut in the Hessian."""
 
 
 class Refittable(Criterion[P], Protocol[P]):
@@ -73,6 +73,7 @@ class Descent(Generic[P]):
 # When no step helps although this much gain is still predicted, the fit has really failed.
 # A smaller prediction comes from a flat direction, in which the Hessian is only approximate.
 _UNRESOLVED = 0.02
+_PATIENCE = 10  # iterations
 
 
 def minimise(
@@ -87,7 +88,7 @@ def minimise(
     record(point)
     previous, boost = np.zeros(len(start)), np.ones(len(start))
     for iteration in range(maxiter + 1):
-        slope = criterion.slope(point)
+        slope = criterion.slope(point, careful=iteration >= _PATIENCE)
         step = newton_step(criterion, point.x, slope, negligible=tol / 10)
         gain = -0.5 * slope.gradient @ step
         # Far out on a plateau the gradient is tiny, but negative curvature gives it away.
@@ -143,18 +144,31 @@ def newton_step(criterion: Criterion[P], x: Array, slope: Slope, negligible: flo
     size = np.abs(gradient)
     held |= (size < negligible) & (curvature >= 0) & (curvature < 100 * negligible)
     held |= (size < negligible / 100) & (np.abs(curvature) < negligible)
-    free = np.flatnonzero(~held & (criterion.lower < criterion.upper))
-    step = np.zeros(len(x))
-    if len(free):
-        hessian = slope.hessian[free][:, free]
-        units = np.sqrt(np.abs(curvature[free]) + size[free]) + 1e-150
-        values, vectors = np.linalg.eigh(hessian / units / units[:, None])
-        along = vectors.T @ (gradient[free] / units)
-        # Each direction goes downhill, and no further than the parameters' reach.
-        extent = np.abs(vectors / (units * criterion.reach[free])[:, None]).max(axis=0)
-        values = np.maximum(np.abs(values), np.abs(along) * extent) + 1e-300
-        step[free] = -(vectors @ (along / values)) / units
-    return step
+    held |= criterion.lower >= criterion.upper
+    while not held.all():
+        free = np.flatnonzero(~held)
+        step = np.zeros(len(x))
+        step[free] = _downhill(gradient[free], slope.hessian[free][:, free], criterion.reach[free])
+        room = np.where(step > 0, criterion.upper - x, x - criterion.lower)
+        blocked = (step != 0) & (room < 1e-9)
+        if not blocked.any():
+            # Stop at the first bound: cutting one parameter short would leave a narrow valley.
+            over = np.abs(step) > room
+            return step * (room[over] / np.abs(step[over])).min(initial=1.0) * (1 + 1e-12)
+        held |= blocked
+    return np.zeros(len(x))
+
+
+def _downhill(gradient: Array, hessian: Array, reach: Array) -> Array:
+    """Return Newton's step, with negative curvature flipped, damped to stay within reach."""
+    units = np.sqrt(np.abs(hessian.diagonal()) + np.abs(gradient)) + 1e-150
+    values, vectors = np.linalg.eigh(hessian / units / units[:, None])
+    values, scaled = np.abs(values) + 1e-12, gradient / units
+    step = -(vectors @ (scaled @ vectors / values)) / units
+    if (np.abs(step) > reach).any():
+        damped = (vectors * values) @ vectors.T + np.diag(np.abs(scaled) / units / reach)
+        step = -np.linalg.solve(damped, scaled) / units
+    return step / max(1.0, (np.abs(step) / reach).max())
 
 
 def _moves(step: Array, boost: Array, reach: Array, slope: Slope) -> Iterator[Array]:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from flodestat.estimation.design import Design
     from flodestat.estimation.scaling import Scaling
 
-BATCH_CELLS = 1 << 20  # of a batch's design, trials x nodes x coefficients
+BATCH_CELLS = 1 << 19  # of a batch's design, trials x nodes x coefficients
 MAX_CLUSTERS = 2000
 BLOCKS = 100
 _CONDENSE_ABOVE = 1.5  # times as many trials as condensing can leave

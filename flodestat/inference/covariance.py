@@ -22,6 +22,7 @@ from flodestat.numerics.trials import Array
 # A term that the penalty has shrunk to nothing would get a band of no width, although the data
 # allow small effects. So inference lightens its penalty until it has this many degrees of freedom.
 MIN_EDF = 2.0
+_UNDERSMOOTHING = 10.0
 
 
 @dataclass(frozen=True)
@@ -143,3 +144,14 @@ def bias_root(fit: Fit, smoother: Smoother) -> Array:
             found = penalty[part] @ smoother.solution[part] ** 2
             scale[part] = found / max(influence[part].sum(), 1.0)
     return smoother.inverse * np.sqrt(scale * penalty)
+
+
+def estimated_bias(fit: Fit, smoother: Smoother) -> Array:
+    """Return ``-A Q b``, with b from a much lighter penalty.
+
+    The fit itself would not do for b: it has already lost the bends that cause the bias.
+    """
+    total, light = fit.grams.sum(axis=0), smoother.penalty / _UNDERSMOOTHING
+    factor = leave_out.factorise(total, leave_out.steadied(total, light))
+    freed = linalg.solve_factored(factor, (smoother.penalty - light) * smoother.solution)
+    return -smoother.inverse @ (smoother.penalty * (smoother.solution + freed))

@@ -57,7 +57,7 @@ class WarmRefit:
             if design.dynamics.hidden_state and not self._fixed:
                 self._tilt = Tilt.at(design, sample, estimate.rates, estimate.precision(design))
         criterion = self._criterion(sample)
-        self._hessian = criterion.slope(criterion.at(self._start)).hessian
+        self._hessian = criterion.slope(criterion.at(self._start), careful=True).hessian
 
     def __call__(self, counts: Array) -> Array | None:
         """Refit with each unit counted as often as it was drawn."""

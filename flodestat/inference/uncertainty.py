@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flodestat.estimation.fit import Fit
-from flodestat.inference.covariance import COV_TYPES, Smoother, bias_root
+from flodestat.inference.covariance import COV_TYPES, Smoother, bias_root, estimated_bias
 from flodestat.inference.hypotheses import term_test
 from flodestat.numerics.trials import Array
 
@@ -22,7 +22,7 @@ class Uncertainty:
     sampling, smoothing : ndarray
         The two parts of the covariance.
     bias : ndarray
-        The smoothing bias, were the estimate the truth.
+        The smoothing bias of these particular functions, estimated.
     df : float
         Of the t distribution.
     clusters : int
@@ -69,7 +69,7 @@ def assess(
         others = matrix @ np.delete(root, places + n_rates - held, axis=1)
         covariance = matrix @ sampling @ matrix.T + others @ others.T
         tests.append(term_test(smoother, columns, estimate, covariance, df))
-    bias = -smoother.inverse @ (smoother.penalty * smoother.solution)
+    bias = estimated_bias(fit, smoother)
     sampling, smoothing, bias = (np.pad(x, (held, 0)) for x in (sampling, root @ root.T, bias))
     return Uncertainty(
         sampling,

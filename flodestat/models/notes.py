@@ -7,7 +7,6 @@ import numpy as np
 from flodestat.estimation import identifiability
 from flodestat.estimation.fit import Fit
 from flodestat.estimation.identifiability import Dependence
-from flodestat.estimation.normal_equations import SCALE_FLOOR
 from flodestat.estimation.projection import Propagation
 from flodestat.estimation.sample import Sample
 from flodestat.estimation.scaling import Scaling
@@ -15,6 +14,7 @@ from flodestat.estimation.terms import Surface
 from flodestat.results.specification import Options, Specification, first_responses
 
 FEW = 10  # trials, groups or time points
+_NOISELESS = 1e-6  # as a share of the response's variance
 
 
 def examine(spec: Specification, sample: Sample, scaling: Scaling) -> list[str]:
@@ -88,15 +88,15 @@ def about_fit(spec: Specification, options: Options, scaling: Scaling, fit: Fit)
         )
     if estimate.rates_estimated and design.n_rates:
         notes += _about_rates(spec, scaling, estimate.rates)
-    if estimate.scale < 100 * SCALE_FLOOR:
+    if estimate.scale < _NOISELESS:
         offset = "" if scaling.indicators.any() else " If it has a large offset, add an intercept."
         notes.append(
-            f"No noise can be resolved in {spec.schema.response!r}, so the noise variance and the "
-            f"log-likelihood reflect rounding.{offset}"
+            f"There is almost no noise in {spec.schema.response!r}, so the noise variance and the "
+            f"log-likelihood mostly reflect rounding and the splines' limits.{offset}"
         )
-    elif design.effects.size and _effects_over_noise(fit) < 1e-3:
+    if design.effects.size and _effects_over_noise(fit) < 0.01:
         notes.append(
-            "The trial-to-trial variance is estimated as zero; random_effects=False fits as well."
+            "The trial-to-trial variance is estimated as about zero; random_effects=False fits as well."
         )
     return notes
 

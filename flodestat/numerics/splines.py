@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 
 from flodestat.numerics.trials import Array
 
@@ -26,6 +27,13 @@ def spline(coefficients: Array) -> BSpline:
 def basis(time: Array, size: int) -> Array:
     """Evaluate every basis function; the result has one more axis than `time`."""
     return spline(np.eye(size))(time)
+
+
+def sparse_basis(time: Array, size: int) -> csr_array:
+    """Evaluate every basis function at a long vector of times, as a sparse matrix."""
+    if not len(time):
+        return csr_array((0, size))
+    return BSpline.design_matrix(time, spline(np.zeros(size)).t, DEGREE)
 
 
 @lru_cache(maxsize=32)

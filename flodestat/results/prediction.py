@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from flodestat._arguments import choice, significance
+from flodestat._arguments import choice
 from flodestat.data.dataset import Dataset
 from flodestat.estimation import trajectories
 from flodestat.estimation.design import Design
@@ -19,7 +19,6 @@ from flodestat.estimation.estimate import Estimate
 from flodestat.estimation.sample import Batch, batches
 from flodestat.estimation.scaling import Scaling
 from flodestat.estimation.terms import Grid
-from flodestat.inference.bands import Errors
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array, Trials
 from flodestat.results.specification import Record, first_responses, level_codes, with_covariate
@@ -164,48 +163,6 @@ def predicted(record: Record, curves: Curves, dataset: Dataset, which: str) -> p
     if notes:
         warnings.warn(" ".join(notes), EstimationWarning, stacklevel=3)
     return dataset.to_rows(values, name=spec.schema.response)
-
-
-class PredictionResults:
-    """Predictions with their uncertainty, from `Results.get_prediction`.
-
-    Attributes
-    ----------
-    predicted_mean : Series
-    se_mean : Series
-        The standard error that the estimated parameters give the prediction.
-    se_obs : Series
-        That of a new response: it adds the trial effect, the noise, and the noise in the
-        responses that the prediction starts from.
-    """
-
-    def __init__(self, mean: pd.Series, curves: Curves, dataset: Dataset, errors: Errors) -> None:
-        variances = curves.variances(errors.covariance)
-        self.predicted_mean = mean
-        self.se_mean = dataset.to_rows(np.sqrt(variances[..., 0]), name="mean_se")
-        self.se_obs = dataset.to_rows(np.sqrt(variances.sum(axis=-1)), name="obs_se")
-        self._errors = errors
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the predictions with confidence and prediction intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            The significance level.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower, obs_ci_upper``.
-        """
-        critical = self._errors.pointwise(significance(alpha))
-        mean = self.predicted_mean.to_numpy()
-        columns = {"mean": mean, "mean_se": self.se_mean.to_numpy()}
-        for name, error in (("mean", self.se_mean), ("obs", self.se_obs)):
-            columns[f"{name}_ci_lower"] = mean - critical * error.to_numpy()
-            columns[f"{name}_ci_upper"] = mean + critical * error.to_numpy()
-        return pd.DataFrame(columns, index=self.predicted_mean.index)
 
 
 def _require_responses(dataset: Dataset, needed: int, response: str) -> None:

@@ -17,6 +17,7 @@ from flodestat.inference.hypotheses import f_pvalue
 from flodestat.results import bootstrap, diagnostics, plots, prediction, storage, summary, wald
 from flodestat.results.coefficients import Coefficients
 from flodestat.results.history import history_frame, parameter_count
+from flodestat.results.intervals import PredictionResults
 from flodestat.results.specification import Record
 
 if TYPE_CHECKING:
@@ -53,8 +54,7 @@ class Results(Coefficients):
 
     def __init__(self, record: Record) -> None:
         uncertainty = record.uncertainty
-        self._errors = Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df)
-        super().__init__(record, self._errors)
+        super().__init__(record, Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df))
         self.converged = record.estimate.converged
         self.weighting = record.estimate.weighting
         self.nobs = int(np.count_nonzero(~np.isnan(record.spec.dataset.trials.response)))
@@ -91,7 +91,9 @@ class Results(Coefficients):
     def pvalues(self) -> pd.Series:
         """Series: two-sided p-values of the estimated `params`, useful for ``const`` terms."""
         ratios = (self.params / self.bse)[self.bse > 0]
-        return pd.Series(f_pvalue(ratios.to_numpy() ** 2, 1.0, self._errors.df), ratios.index)
+        return pd.Series(
+            f_pvalue(ratios.to_numpy() ** 2, 1.0, self._functions.errors.df), ratios.index
+        )
 
     @property
     def fit_history(self) -> pd.DataFrame:
@@ -226,7 +228,7 @@ class Results(Coefficients):
         curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
         return prediction.predicted(self._record, curves, dataset, which)
 
-    def get_prediction(self, data: Any = None, initial: Any = None) -> prediction.PredictionResults:
+    def get_prediction(self, data: Any = None, initial: Any = None) -> PredictionResults:
         """Predict trials, with confidence and prediction intervals.
 
         Parameters
@@ -241,7 +243,7 @@ class Results(Coefficients):
         """
         curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
         mean = prediction.predicted(self._record, curves, dataset, "position")
-        return prediction.PredictionResults(mean, curves, dataset, self._errors)
+        return PredictionResults(self._record, mean, curves, dataset)
 
     def simulate(self, data: Any = None, rng: Any = None, *, initial: Any = None) -> pd.Series:
         """Simulate new responses: the prediction, plus new trial effects and new noise.

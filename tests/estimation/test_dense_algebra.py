@@ -195,7 +195,7 @@ def test_covariances_match_dense_algebra_and_real_refits(weighting):
 
 
 def test_prediction_variance_matches_dense_algebra():
-    frame, res, _, dense = fitted("flode", "gappy")
+    frame, res, _, dense = fitted("flode", "gappy", cov_type="model")
     found, seen = res.get_prediction(), frame.y.notna()
     anchoring = dense.anchoring()
     expected = np.diag(anchoring @ dense.covariance(res.vcomp) @ anchoring.T).copy()
