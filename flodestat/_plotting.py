@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,10 +21,12 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = PALETTE = (
     "#CC79A7",
     "#56B4E9",
 )
-GREY = "#666666"
+GREY, PALE = "#666666", "#E0E0E0"
+
+_LINE = 36  # the characters that fit along a panel
 
 
-def panels(count: int, ax: Any = None, columns: int = 3) -> tuple[Figure, list[Axes]]:
+def panels(count: int, ax: Any = None) -> tuple[Figure, list[Axes]]:
     """Return a figure and `count` axes: the caller's if given, otherwise new ones."""
     if ax is not None:
         axes = list(np.ravel(ax))
@@ -36,11 +39,13 @@ def panels(count: int, ax: Any = None, columns: int = 3) -> tuple[Figure, list[A
         return figure.figure, axes  # the root figure, when the axes sit in a subfigure
     try:
         from matplotlib import pyplot
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
     except ImportError as error:
         raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from error
-    columns = min(columns, count)
+    columns = 2 if count == 4 else min(3, count)
     rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(0.6 + 3.9 * columns, 3.3 * rows), layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08)
+    figure = pyplot.figure(figsize=(0.6 + 4.0 * columns, 3.4 * rows), layout=layout)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
@@ -50,5 +55,9 @@ def literal(text: object) -> str:
 
 
 def axis_label(name: object, unit: str | None = None) -> str:
-    """Return ``name (unit)``, escaped."""
-    return literal(f"{name} ({unit})" if unit else name)
+    """Return ``name (unit)``, escaped, and on several lines if one would overrun a panel."""
+    parts = [str(name), f"({unit})"] if unit else [str(name)]
+    if len(" ".join(parts)) <= _LINE:
+        return literal(" ".join(parts))
+    wrapper = textwrap.TextWrapper(_LINE, break_long_words=False, break_on_hyphens=False)
+    return literal("\n".join(map(wrapper.fill, parts)))

@@ -25,15 +25,19 @@ def plot(record: Record, ax: Any) -> Figure:
     """Draw the residuals over time, their autocorrelation and quantiles, and the trial effects."""
     spec, curves = record.spec, training_curves(record)
     residuals = spec.trials.response - curves.fitted()
-    figure, axes = panels(4, ax, columns=2)
-    name, clock = "residual of " + label(spec, spec.schema.response), label(spec, spec.schema.time)
+    figure, axes = panels(4, ax)
+    name, clock = label(spec, spec.schema.response, "residual of "), label(spec, spec.schema.time)
     _over_time(axes[0], np.broadcast_to(spec.trials.time, residuals.shape), residuals)
     axes[0].set(title="Residuals", xlabel=clock, ylabel=name)
 
     lags = np.arange(1, min(_LAGS, max(residuals.shape[1] // 2, 1)) + 1)
     axes[1].axhline(0, color=GREY, linewidth=0.8)
     axes[1].bar(lags, [autocorrelation(residuals, lag) for lag in lags], width=0.5, color=BLUE)
-    axes[1].set(title="Within trials", xlabel="lag (samples)", ylabel="residual autocorrelation")
+    axes[1].set(
+        title="Autocorrelation within trials",
+        xlabel="lag (samples)",
+        ylabel="residual autocorrelation",
+    )
     axes[1].set_ylim(-1, 1)
     axes[1].locator_params(axis="x", integer=True)
 
@@ -45,8 +49,12 @@ def plot(record: Record, ax: Any) -> Figure:
     axes[2].plot(normal, seen.mean() + normal * seen.std(), "--", color=VERMILION)
     axes[2].set(title="Normal QQ plot", xlabel="normal quantile", ylabel=name)
 
-    effects = curves.effects(spec.time)
-    _over_time(axes[3], np.broadcast_to(spec.time, effects.shape), effects)
+    if spec.design.effects.size:
+        effects = curves.effects(spec.time)
+        _over_time(axes[3], np.broadcast_to(spec.time, effects.shape), effects)
+    else:
+        axes[3].text(0.5, 0.5, "none in this model", ha="center", transform=axes[3].transAxes)
+        axes[3].set(xticks=[], yticks=[])
     axes[3].set(title="Trial effects", xlabel=clock, ylabel=forcing_label(spec))
     return figure
 
@@ -62,7 +70,7 @@ def _over_time(axis: Axes, time: Array, values: Array) -> None:
     """Draw some of the curves, under the mean and the middle 90% of all."""
     for row in np.unique(np.linspace(0, len(values) - 1, _CURVES_DRAWN).astype(int)):
         seen = ~np.isnan(values[row])
-        axis.plot(time[row, seen], values[row, seen], color=GREY, linewidth=0.4, alpha=0.3)
+        axis.plot(time[row, seen], values[row, seen], color=GREY, linewidth=0.4, alpha=0.2)
     seen = ~np.isnan(values)
     time, count, values = time[seen], min(values.shape[1], 100), values[seen]
     bins = np.rint((time - time.min()) / np.ptp(time) * (count - 1))
@@ -72,4 +80,5 @@ def _over_time(axis: Axes, time: Array, values: Array) -> None:
     axis.plot(centres, [values[member].mean() for member in members], color=BLUE, label="mean")
     axis.plot(centres, low, "--", color=VERMILION, label="5% and 95%")
     axis.plot(centres, high, "--", color=VERMILION)
-    axis.legend(frameon=False, fontsize="small", ncols=2)
+    axis.margins(y=0.15)  # room for the legend
+    axis.legend(frameon=False, fontsize="small", ncols=2, loc="upper center", borderaxespad=0.1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from flodestat._plotting import BLUE, GREY, PALETTE, VERMILION, axis_label, literal, panels
+from flodestat._plotting import BLUE, GREY, PALE, PALETTE, VERMILION, axis_label, literal, panels
 from flodestat.numerics.trials import Array
 from flodestat.results.functions import Functions
 from flodestat.results.prediction import training_curves
@@ -22,23 +22,51 @@ if TYPE_CHECKING:
 _STYLES = ("-", "--", ":", "-.")
 
 
-def label(spec: Specification, name: str) -> str:
+def label(spec: Specification, name: str, prefix: str = "") -> str:
     """Return the axis label for one of the user's columns."""
-    return axis_label(name, spec.schema.units.get(name))
+    return axis_label(f"{prefix}{name}", spec.schema.units.get(name))
 
 
-def forcing_label(spec: Specification, per: str | None = None, order: int | None = None) -> str:
-    """Name the derivative that the forcing adds to, per unit of the column `per` if given."""
-    schema, units = spec.schema, spec.schema.units
-    order = spec.design.dynamics.order if order is None else order
+def forcing_label(spec: Specification, column: int | None = None) -> str:
+    """Name the derivative that the forcing adds to, or a column's effect on it."""
+    schema, order = spec.schema, spec.design.dynamics.order
     power = "²" * (order == 2)
     name = f"d{power} {schema.response} / d {schema.time}{power}" if order else schema.response
+    return axis_label(name if column is None else f"effect on {name}", _unit(spec, column, order))
+
+
+def _unit(spec: Specification, column: int | None, order: int) -> str | None:
+    """Return the unit of a derivative of the response, per unit of a column."""
+    schema, units = spec.schema, spec.schema.units
     unit = units.get(schema.response)
-    if unit and order:
-        unit += f" per {units.get(schema.time, schema.time)}{power}"
-    if unit and per in units:
-        unit += f" per {units[per]}"
-    return literal(f"{name}\n({unit})" if unit else name)
+    if not unit:
+        return None
+    if order:
+        unit += f" per {units.get(schema.time, schema.time)}{'²' * (order == 2)}"
+    if column is None:
+        return unit
+    name = spec.names[column] if column < len(schema.columns) else schema.response
+    for known, per in units.items():
+        if name in (known, f"const({known})"):
+            return f"{unit} per {per}"
+    indicator = np.isin(spec.trials.columns[column], (0, 1)).all()
+    return unit if indicator else f"{unit} per unit"
+
+
+def _idle(spec: Specification, column: int, time: Array) -> Array:
+    """Say at which times an input is zero in every trial, so that its coefficient does nothing.
+
+    The estimate there is extrapolated, and would often set the scale of the whole plot.
+    """
+    nodes, active = spec.trials.time, spec.trials.columns[column] != 0
+    if active.shape[1] == 1 or spec.design.terms[column].n_basis == 1:
+        return np.zeros(len(time), bool)
+    if len(nodes) == 1:
+        active = active.any(axis=0, keepdims=True)
+    steps = active[:, :-1] | active[:, 1:]  # inputs are linear between nodes
+    starts, ends = np.sort(nodes[:, :-1][steps]), np.sort(nodes[:, 1:][steps])
+    slack = 1e-9 * np.ptp(time)
+    return np.searchsorted(starts, time + slack) == np.searchsorted(ends, time - slack)
 
 
 def coefficients(
@@ -57,7 +85,8 @@ def coefficients(
         if functions.is_surface(column):
             _heat_map(spec, functions, column, None, axis)
             continue
-        band, name = functions.band(column, alpha, simultaneous, time), spec.names[column]
+        band, idle = functions.band(column, alpha, simultaneous, time), _idle(spec, column, time)
+        band.loc[idle, ["estimate", "lower", "upper"]] = np.nan
         axis.axhline(0, color=GREY, linewidth=0.8)
         shade = f"{100 * (1 - alpha):g}% {kind}"
         axis.fill_between(
@@ -65,11 +94,14 @@ def coefficients(
         )
         axis.plot(time, band["estimate"], color=BLUE)
         axis.set(
-            title=literal(name),
+            title=axis_label(spec.names[column]),
             xlabel=label(spec, spec.schema.time),
-            ylabel="effect on " + forcing_label(spec, name),
+            ylabel=forcing_label(spec, column),
         )
-        if axis is axes[0]:
+        if idle.any():
+            height, name = axis.get_xaxis_transform(), "input always 0"
+            axis.fill_between(time, 0, 1, idle.tolist(), transform=height, color=PALE, label=name)
+        if axis is axes[0] or idle.any():
             axis.legend(frameon=False, fontsize="small")
     return figure
 
@@ -93,21 +125,30 @@ def _heat_map(
     spec: Specification, functions: Functions, column: int, level: Any, axis: Axes
 ) -> None:
     time, name = spec.even_times(101), spec.names[column]
-    values = np.ma.array(functions.surface(column, time, level)[0], mask=time > time[:, None])
-    reach = float(np.abs(values).max()) or 1.0
-    mesh = axis.pcolormesh(time, time, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    axis.figure.colorbar(mesh, ax=axis, label="effect on " + _surface_label(spec, name))
-    clock = label(spec, spec.schema.time)
+    blank = (time > time[:, None]) | _idle(spec, column, time)
+    values = np.ma.array(functions.surface(column, time, level)[0], mask=blank)
+    reach = float(np.abs(values.filled(0.0)).max()) or 1.0
+    # Grey tells the blank cells from those near zero, which are white.
+    axis.set_facecolor(PALE)
+    mesh = axis.pcolormesh(
+        time, time, values, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
+    )
+    effect = axis_label(f"effect on {spec.schema.response}", _unit(spec, column, order=1))
+    axis.figure.colorbar(mesh, ax=axis, label=effect)
     axis.set(
-        title=literal(name if level is None else f"{name}, {level}"),
-        xlabel=f"s: {clock} of the input",
-        ylabel=f"t: {clock} of the response",
+        title=axis_label(name if level is None else f"{name}, {level}"),
+        xlabel=label(spec, spec.schema.time, "s, input "),
+        ylabel=label(spec, spec.schema.time, "t, response "),
     )
 
 
-def _surface_label(spec: Specification, name: str) -> str:
-    _, _, unit = forcing_label(spec, name, order=1).partition("\n")
-    return f"{literal(spec.schema.response)}\n{unit}".strip()
+def _trial_title(names: Sequence[str], trial: Any) -> str:
+    parts = trial if len(names) > 1 else [trial]
+    texts = [
+        str(part).removesuffix(" 00:00:00") if isinstance(part, pd.Timestamp) else part
+        for part in parts
+    ]
+    return axis_label(", ".join(f"{name} {text}" for name, text in zip(names, texts, strict=True)))
 
 
 def fit(record: Record, rows: Array, ax: Any) -> Figure:
@@ -120,15 +161,16 @@ def fit(record: Record, rows: Array, ax: Any) -> Figure:
     fitted, predicted = curves.fitted(), curves.position()
     together = ax is not None and np.size(ax) == 1
     figure, axes = panels(1 if together else len(rows), ax)
+    own = "with trial effect" if spec.design.effects.size else "fitted"
     for i, trial in enumerate(spec.dataset.ids[rows].tolist()):
         axis, used = axes[i % len(axes)], slice(trials.length[i])
         time = trials.time[i % len(trials.time), used]
         axis.plot(time, trials.response[i, used], ".", color=GREY, markersize=4, label="observed")
-        axis.plot(time, fitted[i, used], color=BLUE, label="with trial effect")
+        axis.plot(time, fitted[i, used], color=BLUE, label=own)
         axis.plot(time, predicted[i, used], "--", color=VERMILION, label="predicted")
         axis.set(xlabel=label(spec, spec.schema.time), ylabel=label(spec, spec.schema.response))
         if not together:
-            axis.set_title(literal(f"{', '.join(spec.schema.trial)} {trial}"))
+            axis.set_title(_trial_title(spec.schema.trial, trial))
         if not i:
             axis.legend(frameon=False, fontsize="small")
     return figure
@@ -138,17 +180,18 @@ def history(spec: Specification, table: pd.DataFrame, ax: Any) -> Figure:
     """Plot the log-likelihood, then each kind of rate with a line a level."""
     names = () if ax is not None and np.size(ax) == 1 else spec.design.dynamics.names
     figure, axes = panels(1 + len(names), ax)
-    axes[0].plot(table["llf"], "o-", color=BLUE)
+    axes[0].plot(table["llf"], "o-", color=BLUE, markersize=4)
     axes[0].set_ylabel("log-likelihood")
     clock = spec.schema.units.get(spec.schema.time, spec.schema.time)
     for k, (name, axis) in enumerate(zip(names, axes[1:], strict=True)):
         for i, column in enumerate(spec.rate_names[k :: len(names)]):
             style, colour = "o" + _STYLES[i % len(_STYLES)], PALETTE[i % len(PALETTE)]
-            axis.plot(table[column], style, color=colour, label=literal(column))
+            axis.plot(table[column], style, color=colour, markersize=4, label=literal(column))
         axis.set_ylabel(axis_label(name, f"per {clock}{'²' * k}"))
         if spec.design.levels > 1:
             axis.legend(frameon=False, fontsize="small")
     for axis in axes:
         axis.set_xlabel("iteration")
         axis.locator_params(axis="x", integer=True)
+        axis.ticklabel_format(axis="y", useOffset=False)
     return figure
