@@ -207,10 +207,8 @@ def _smooth_surface(n_basis: int, max_lag: float) -> Surface:
     now, past = pairs.T
 
     def penalty(along_t: Array, along_s: Array) -> Array:
-        matrix = sum(
-            one[np.ix_(now, now)] * other[np.ix_(past, past)]
-            for one, other in zip(along_t, np.tensordot(cells, along_s, 1), strict=True)
-        )
+        products = np.tensordot(along_t, np.tensordot(cells, along_s, 1), (0, 0))
+        matrix = products[now[:, None], now, past[:, None], past]
         return matrix / np.diag(matrix).mean() + SHRINKAGE * np.eye(len(pairs))
 
     # Two positive definite matrices can always be made diagonal together.

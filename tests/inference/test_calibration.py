@@ -1,0 +1,100 @@
+"""A small, seeded version of docs/studies/calibration.py. The limits allow for its size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import flodestat as fs
+from flodestat.inference.bands import Errors
+from support import quietly, small
+
+
+def held(result, truth, simultaneous=False):
+    band = result.conf_band("x", simultaneous=simultaneous)
+    return truth.coef["x"].reset_index(drop=True).between(band.lower, band.upper).mean()
+
+
+@pytest.mark.parametrize("noise_ar", [0.0, 0.5])
+def test_coverage_and_size(noise_ar):
+    rows = []
+    for seed in range(40):
+        truth, other = (
+            fs.simulation.simulate_flode(30, 30, rng=seed + k, noise_ar=noise_ar) for k in (0, 999)
+        )
+        new = other.data.to_frame()
+        res = fs.flode("y ~ x + z", truth.data.to_frame().assign(z=new.x)).fit()
+        intervals = res.get_prediction(new.assign(z=new.x[::-1].to_numpy())).summary_frame()
+        rows.append(
+            {
+                "pointwise": held(res, truth),
+                "simultaneous": held(res, truth, simultaneous=True) == 1,
+                "alpha": res.t_test("alpha = 4").pvalue > 0.05,
+                "null kept": res.wald_test_terms().table.pvalue["z"] > 0.05,
+                "new": new.y.between(intervals.obs_ci_lower, intervals.obs_ci_upper).mean(),
+            }
+        )
+    rates = pd.DataFrame(rows).astype(float).mean()
+    assert rates[["pointwise", "new"]].between(0.92, 0.98).all()
+    assert (rates >= 0.85).all()
+
+
+def test_groups_restore_coverage():
+    rates = []
+    for seed in range(20):
+        truth = fs.simulation.simulate_flode(120, 25, rng=seed, n_groups=12, group_sd=10.0)
+        fits = (fs.flode("y ~ x", truth.data, groups=name).fit() for name in ("subject", None))
+        rates.append([held(res, truth) for res in fits])
+    grouped, plain = np.mean(rates, axis=0)
+    assert plain < 0.88 < 0.91 < grouped
+
+
+def test_a_weak_effect_is_found_and_a_term_shrunk_away_keeps_a_band():
+    frame = small(100, 30, coef={"x": 3.0}).assign(z=small(100, 30, rng=5).x)
+    res = fs.flode("y ~ x + z", frame).fit()
+    assert res.wald_test_terms().table.pvalue["x"] < 0.01
+    assert res.edf["z"] < 0.01
+    assert res.conf_band("z").se.min() > 0.3 * res.conf_band("x").se.min()
+
+
+def test_a_factor_is_tested_whole_even_with_few_groups():
+    frame = small(48).assign(kind=lambda f: f.trial % 6, mouse=lambda f: np.arange(len(f)) // 192)
+    frame["y"] += 3 * frame.time * (frame.kind == 2)
+    table = quietly(fs.flode("y ~ x + C(kind)", frame, groups="mouse").fit).wald_test_terms().table
+    assert set(table.index) == {"Intercept", "x", "C(kind)"}
+    assert table.pvalue["C(kind)"] < 0.05
+    assert (table.df_denom == 3).all()
+
+
+def test_the_intercept_that_is_tested_is_the_users(frame):
+    truth = fs.simulation.simulate_fconc(40, 30, rng=0, coef={"Intercept": 0.0})
+    data = truth.data.to_frame()
+    shifted = data.assign(x=data.x + 2, y=data.y + 2 * np.tile(truth.coef["x"], 40))
+    for data, zero in ((shifted, True), (shifted.assign(y=shifted.y + 3), False)):
+        assert (fs.fconc("y ~ x", data).fit().wald_test_terms().table.pvalue.iloc[0] > 0.01) == zero
+
+
+def test_simultaneous_critical_values_have_their_closed_forms():
+    for covariance, level in ((np.eye(10), 0.95**0.1), (np.ones((10, 10)), 0.95)):
+        ratios = Errors(covariance, np.zeros(10), np.inf).largest_ratios()
+        assert_allclose(np.quantile(ratios, 0.95), stats.norm.ppf((1 + level) / 2), rtol=0.02)
+
+
+def test_simultaneous_bands_are_wider_and_the_same_on_every_call(model_class, frame):
+    one, other = (model_class.from_formula("y ~ x", frame).fit() for _ in range(2))
+    band = one.conf_band("x", simultaneous=True)
+    assert band.equals(other.conf_band("x", simultaneous=True))
+    assert (band.upper > one.conf_band("x").upper).all()
+
+
+def test_restrictions(res):
+    t = (res.alpha - 4) / res.bse["alpha"]
+    assert_allclose(res.t_test("alpha = 4").pvalue, 2 * stats.t.sf(abs(t), 39))
+    assert_allclose(res.wald_test("alpha = 4").fvalue, t**2)
+    matrix, values = np.eye(31)[[0, 20]], np.array([4.0, 40.0])
+    gap = matrix @ res.params - values
+    hotelling = gap @ np.linalg.solve(matrix @ res.cov_params().to_numpy() @ matrix.T, gap)
+    assert_allclose(res.wald_test((matrix, values)).pvalue, stats.f.sf(hotelling * 38 / 78, 2, 38))
+    with pytest.raises(ValueError, match="names in `params`"):
+        res.t_test("beta = 0")

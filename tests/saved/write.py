@@ -1,0 +1,38 @@
+"""Save fits of simulated data in the current format version, with the figures they must give."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import flodestat as fs
+from flodestat.results.storage import VERSION
+
+frame = fs.simulation.simulate_flode(24, 12, rng=0).data.to_frame()
+frame = frame.assign(side=np.where(frame.trial % 2, "left", "right"), mouse=frame.trial // 2)
+gappy = frame.assign(y=frame.y.mask(frame.index % 11 == 5)).iloc[::-1]
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    fits = {
+        "flode": fs.flode("y ~ center(x) + side", frame, groups="mouse").fit(),
+        "variants": fs.flode("y ~ const(x)", gappy, order=2, alpha_by="side").fit(),
+        "published": fs.flode("y ~ x", frame).fit("published"),
+        "fhist": fs.fhist("y ~ x", frame, initial=True, max_lag=0.5).fit(weighting="equal"),
+    }
+new = frame[:24].assign(x=lambda rows: rows.x + 0.5)
+for name, res in fits.items():
+    path = Path(__file__).with_name(f"version{VERSION}_{name}.flodestat")
+    if path.exists():
+        raise SystemExit(f"{path.name} exists, and files of a released version never change.")
+    res.save(path)
+    expected = {
+        "params": res.params.tolist(),
+        "bse": res.bse.tolist(),
+        "llf": res.llf,
+        "statistics": res.wald_test_terms().table["statistic"].tolist(),
+        "absolute_residuals": res.resid.abs().sum(),
+        "new": new.to_dict("list"),
+        "predicted": res.predict(new).tolist(),
+    }
+    path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
