@@ -23,10 +23,15 @@ def run_tasks(
 ) -> list[T]:
     """Return ``function(task)`` for each task, in order. `sizes` count the work in each."""
     sizes = sizes or [1] * len(tasks)
-    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    backend = get_active_backend()[0]
+    streams = getattr(backend, "supports_return_generator", False)
+    # Inside a worker, many bars would overwrite each other.
+    quiet = {"disable": True} if backend.nesting_level else {}
     parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     results = []
-    with tqdm(total=sum(sizes), desc=description, delay=_QUIET_SECONDS, leave=False) as bar:
+    with tqdm(
+        total=sum(sizes), desc=description, delay=_QUIET_SECONDS, leave=False, **quiet
+    ) as bar:
         for size, result in zip(sizes, parallel(map(delayed(function), tasks)), strict=True):
             results.append(result)
             bar.update(size)

@@ -31,7 +31,6 @@ _ROWS: dict[str, dict[str, Any]] = {
     **{name: {"model": name} for name in _CLASSES},
     **{f"{name}+initial": {"model": name, "initial": True} for name in ("fhist", "fconc")},
 }
-_FIT_OPTIONS = ("method", "weighting", "cov_type", "start_alpha", "fixed_alpha", "maxiter", "tol")
 _FLODE_ONLY = ("method", "start_alpha", "fixed_alpha", "shrinkage", "order", "alpha_by")
 
 
@@ -144,6 +143,8 @@ def compare(
     >>> found.table["mape"].idxmin()
     'flode'
     """
+    if "initial" in options:
+        raise ValueError("Leave `initial` out: the rows ending in '+initial' are those models.")
     names = [models] if isinstance(models, str) else list(_ROWS if models is None else models)
     rows = {name: _ROWS[choice("models", name, _ROWS)] for name in names}
     for name, own in (variants or {}).items():
@@ -199,13 +200,13 @@ def _build(
 ) -> tuple[Specification, Options]:
     kind = choice("model", own.get("model", "flode"), _CLASSES)
     foreign = {
-        "flode": ("max_lag", "initial"),
+        "flode": ("max_lag",),
         "fhist": _FLODE_ONLY,
         "fconc": (*_FLODE_ONLY, "max_lag"),
     }[kind]
     given = {**{key: value for key, value in shared.items() if key not in foreign}, **own}
     given.pop("model", None)
-    fit_options = {key: given.pop(key) for key in _FIT_OPTIONS if key in given}
+    fit_options = {key: given.pop(key) for key in fitting.FIT_OPTIONS if key in given}
     model: Model = _CLASSES[kind].from_formula(given.pop("formula", formula), data, **given)
     return model._spec, fitting.checked_options(model._spec, **fit_options)
 

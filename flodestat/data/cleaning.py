@@ -153,10 +153,14 @@ def numbers(column: pd.Series, locate: Locate, *, copy: bool = True, remedy: str
     return values
 
 
+SINCE = " since "
+
+
 def clock(column: pd.Series, locate: Locate) -> tuple[Array, str | None]:
     """Return times as floats, which may share the column's memory, and their unit if it is known.
 
-    Durations become seconds, and dates seconds since the midnight before the earliest.
+    Durations become seconds, and dates seconds since the midnight before the earliest, which
+    their unit then names.
     """
     if column.dtype == object:
         kind = types.infer_dtype(column)
@@ -166,8 +170,32 @@ def clock(column: pd.Series, locate: Locate) -> tuple[Array, str | None]:
             column = pd.to_datetime(column)
     if column.dtype.kind == "M":
         column = pd.Series(pd.DatetimeIndex(column), name=column.name)
-        column = column - (column.min().normalize() if column.notna().any() else column)
+        if column.notna().any():
+            origin = column.min().normalize()
+            when = origin.date() if origin.tz is None else origin
+            return numbers(column - origin, locate, copy=False), f"s{SINCE}{when}"
+        column = column - column
     return numbers(column, locate, copy=False), "s" if column.dtype.kind == "m" else None
+
+
+def elapsed_unit(unit: str | None) -> str | None:
+    """Return the unit of the differences between times in `unit`."""
+    return unit and unit.partition(SINCE)[0]
+
+
+def clock_shift(name: object, unit: str | None, fitted: str | None) -> float:
+    """Return what to add to times in `unit` to put them on a fit's clock, if that is known."""
+    if unit is None or unit == fitted or (fitted is None and elapsed_unit(unit) != "s"):
+        return 0.0
+    (scale, _, origin), (own_scale, _, own) = (str(one).partition(SINCE) for one in (unit, fitted))
+    if origin and own and scale == own_scale == "s":
+        new, old = pd.Timestamp(origin), pd.Timestamp(own)
+        if (new.tz is None) == (old.tz is None):
+            return float((new - old).total_seconds())
+    raise ValueError(
+        f"The fit's {name!r} is in {fitted or 'plain numbers'}, and the new times are in {unit}. "
+        f"Give them as numbers in {fitted or 'the unit of the fit'}."
+    )
 
 
 def float_array(values: Any, name: str) -> Array:

@@ -59,6 +59,12 @@ def prepare(
         The caller's namespace. Only the functions and modules that the formula names are taken.
     """
     table = as_table(data, trial, time)
+    given = tuple(trial) if isinstance(trial, list | tuple) else (trial,)
+    if given not in (table.trial, ("trial",)) or time not in (table.time, "time"):
+        raise ValueError(
+            f"This FunctionalDataFrame has the trial {list(table.trial)} and the time "
+            f"{table.time!r}. Leave `trial` and `time` out, or pass data.to_frame()."
+        )
     return _prepare(formula, table, labels, missing, scope, isinstance(data, FunctionalDataFrame))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat.data import reshaping
-from flodestat.data.cleaning import counted, listing, not_a_column
+from flodestat.data.cleaning import counted, elapsed_unit, listing, not_a_column
 from flodestat.data.layout import Table, read_table
 from flodestat.data.recording import recording_to_long
 from flodestat.data.viewing import column_view, outline, plot_curves
@@ -234,7 +234,10 @@ class FunctionalDataFrame:
         [0.0, 1.0]
         """
         table = self._table
-        return type(self)(reshaping.aligned(table), table.trial, table.time, units=table.units)
+        units = dict(table.units)
+        if unit := elapsed_unit(units.get(table.time)):
+            units[table.time] = unit
+        return type(self)(reshaping.aligned(table), table.trial, table.time, units=units)
 
     def normalize_time(self, n_points: int | None = 100) -> FunctionalDataFrame:
         """Return the data with each trial stretched to run from 0 to 1.

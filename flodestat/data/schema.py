@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flodestat.data import arrays
-from flodestat.data.cleaning import clock
+from flodestat.data.cleaning import clock, clock_shift, elapsed_unit, show
 from flodestat.data.design import Column
 from flodestat.data.frame import FunctionalDataFrame, as_table
 from flodestat.data.gaps import Report
@@ -68,6 +69,28 @@ class Dataset:
         if self.cells is not None:
             flat = np.where(self.cells < 0, np.nan, flat[self.cells])
         return pd.Series(flat, index=self.index.copy(), name=name, copy=False)
+
+    def by_trial(self, name: str, table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+        """Return the argument `name`, indexed by trial or like the rows, in the order of `ids`."""
+        if len(table) != len(self.ids) and table.index.equals(self.index):
+            trial = self.to_rows(np.arange(len(self.ids))[:, None]).to_numpy()
+            rows = table[~np.isnan(trial)].groupby(trial[~np.isnan(trial)])
+            varies = pd.DataFrame(rows.nunique()).max(axis=1).to_numpy() > 1
+            if varies.any():
+                raise ValueError(
+                    f"`{name}` has a value for each row, and they differ within trial "
+                    f"{show(self.ids[int(varies.argmax())])}. Give each trial one value."
+                )
+            return rows.first()
+        if not table.index.is_unique:
+            raise ValueError(f"`{name}` lists a trial more than once. Give each trial one entry.")
+        places = table.index.get_indexer(self.ids)
+        if (places < 0).any():
+            raise ValueError(
+                f"`{name}` has no entry for trial {show(self.ids[int(places.argmin())])}. Index it "
+                "by trial id, or pass a plain array in the order of the sorted ids."
+            )
+        return table.iloc[places]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,20 +150,19 @@ class Schema:
 
     def times(self, values: Any) -> Array:
         """Return the times that a user asks about as floats inside the fitted range."""
-        if np.ndim(values) > 1 or not np.size(values):
-            raise ValueError("`time` must be one time or a list of them.")
+        if isinstance(values, str) or np.ndim(values) > 1 or not np.size(values):
+            raise ValueError(f"`time` must be one time or a list of them, not {values!r}.")
         column = pd.Series(values if np.ndim(values) else [values], name="time")
         times, unit = clock(column, lambda i: f"position {i}")
-        self._check_unit(unit)
+        times = times + clock_shift(self.time, unit, self.units.get(self.time))
         return self.axis.clip(times, lambda i: f"time {times[i]:g}")
 
-    def _check_unit(self, unit: str | None) -> None:
-        fitted = self.units.get(self.time)
-        if unit and fitted and unit != fitted:
-            raise ValueError(
-                f"The fit's {self.time!r} is in {fitted}, and the new times are in {unit}. "
-                f"Give them as numbers in {fitted}."
-            )
+    def duration(self, value: Any) -> Any:
+        """Return a timedelta in the fit's unit of time, and anything else as it is."""
+        if not isinstance(value, timedelta | np.timedelta64):
+            return value
+        clock_shift(self.time, "s", elapsed_unit(self.units.get(self.time)))
+        return pd.Timedelta(value).total_seconds()
 
     def build(
         self, data: Any, *, labels: Sequence[str] = (), scope: Mapping[str, Any] = {}
@@ -159,8 +181,13 @@ class Schema:
         if self.from_arrays and not isinstance(data, pd.DataFrame | FunctionalDataFrame):
             table = arrays.new_table(data, self.recipe.names, self.grid)
         else:
+            if isinstance(data, pd.DataFrame):
+                for name in (*self.trial, self.time):
+                    if name not in data.columns and name not in data.index.names:
+                        raise ValueError(f"The new data lack the fit's column {name!r}. Add it.")
             table = as_table(data, self.trial, self.time)
-        self._check_unit(table.units.get(table.time))
+        if shift := clock_shift(self.time, table.units.get(table.time), self.units.get(self.time)):
+            table = replace(table, layout=replace(table.layout, stamps=table.layout.stamps + shift))
         report = Report()
         sampled = sample_new(table, self.recipe.sample, self.time, self.axis, report)
         return Dataset(

@@ -54,6 +54,10 @@ class Design:
         """The diagonal of each penalty, as (penalties, coefficients)."""
         return block_diag(np.empty((0, 0)), *(term.penalties for term in self.terms))
 
+    def for_penalties(self, values: Array) -> Array:
+        """Repeat a value for each term once for each of its penalties."""
+        return np.repeat(values, [len(term.penalties) for term in self.terms])
+
     @property
     def n_rates(self) -> int:
         """The number of rates over all levels."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flodestat.estimation import em, least_squares, leave_out
+from flodestat.estimation import em, freedom, least_squares, leave_out
 from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate, History
 from flodestat.estimation.leave_out import Linearisation
@@ -99,8 +99,11 @@ class _EqualWeighting:
         self._equations, self._rough, self._settings = equations, rough, settings
         self.grams = rough.cluster_grams(equations.sample)
         penalties = rough.padded(equations.design.penalties)
-        self.weights = least_squares.tune(self.grams, penalties, equations.floor)
-        self.penalty = self.weights @ penalties
+        weights = least_squares.tune(self.grams, penalties, equations.floor)
+        total, tuned = self.grams.sum(axis=0), weights @ penalties
+        edf = freedom.degrees_of_freedom(total, leave_out.inverse(total, tuned), rough.slices)
+        self.penalty, relief = freedom.lightened(total, tuned, rough.slices, edf)
+        self.weights = weights * equations.design.for_penalties(relief)
 
     @cached_property
     def descent(self) -> Descent[least_squares.Residual]:

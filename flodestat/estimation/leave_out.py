@@ -38,6 +38,11 @@ class Linearisation:
         """The number of unknowns that are rates."""
         return self.design.n_rates if self.estimated else 0
 
+    @property
+    def slices(self) -> list[slice]:
+        """Each term's place among the unknowns."""
+        return [slice(s.start + self.n_rates, s.stop + self.n_rates) for s in self.design.slices]
+
     def stacks(self, sample: Sample) -> Iterator[tuple[Batch, Propagation, Projection, Array]]:
         """Yield each batch with its weighted [tangents, X, y]."""
         order = self.design.dynamics.order if self.estimated else 0
@@ -94,6 +99,11 @@ def steadied(gram: Array, penalty: Array) -> Array:
 def solve(gram: Array, penalty: Array) -> Array:
     """Return the penalised least-squares solution from a cross-product of [design, y]."""
     return linalg.solve_factored(factorise(gram, penalty), gram[-1, :-1])
+
+
+def inverse(gram: Array, penalty: Array) -> Array:
+    """Return the inverse of the penalised normal equations."""
+    return linalg.inverse_from_factor(factorise(gram, steadied(gram, penalty)))
 
 
 def factorise(gram: Array, penalty: Array) -> Array:

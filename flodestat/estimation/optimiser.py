@@ -116,7 +116,7 @@ def polish(criterion: Refittable[P], start: Array, hessian: Array, maxiter: int)
     The last step taken is shorter than a third of a standard error, and leaves a small
     fraction of that. Returns None if the iteration does not converge.
     """
-    point = criterion.at(start)
+    point = criterion.at(np.clip(start, criterion.lower, criterion.upper))
     gradient = criterion.gradient(point, hessian.diagonal())
     for _ in range(8):
         step = newton_step(criterion, point.x, Slope(gradient, hessian), negligible=1e-4)
@@ -149,7 +149,7 @@ def newton_step(criterion: Criterion[P], x: Array, slope: Slope, negligible: flo
         free = np.flatnonzero(~held)
         step = np.zeros(len(x))
         step[free] = _downhill(gradient[free], slope.hessian[free][:, free], criterion.reach[free])
-        room = np.where(step > 0, criterion.upper - x, x - criterion.lower)
+        room = np.maximum(np.where(step > 0, criterion.upper - x, x - criterion.lower), 0.0)
         blocked = (step != 0) & (room < 1e-9)
         if not blocked.any():
             # Stop at the first bound: cutting one parameter short would leave a narrow valley.

@@ -48,11 +48,6 @@ class Path:
         change[..., -1] += self.forcing
         return change[..., 0]
 
-    @property
-    def initial_state(self) -> Array:
-        """The state at each trial's first response, as (trials, order)."""
-        return self.states[np.arange(len(self.start)), self.propagation.batch.anchor[:, 0]]
-
     def _free_states(self) -> Array:
         return (_transitions(self.propagation) @ self.start[:, None, :, None])[..., 0]
 

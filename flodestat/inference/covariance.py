@@ -11,23 +11,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from flodestat.estimation import leave_out
 from flodestat.estimation.fit import Fit
+from flodestat.estimation.freedom import degrees_of_freedom, lightened
 from flodestat.estimation.projection import cross_product, per_trial
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
 
-# A term that the penalty has shrunk to nothing would get a band of no width, although the data
-# allow small effects. So inference lightens its penalty until it has this many degrees of freedom.
-MIN_EDF = 2.0
 _UNDERSMOOTHING = 10.0
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The linearised fit, under a penalty that leaves each term `MIN_EDF` or more.
+    """The linearised fit, under a penalty that leaves each term `freedom.MIN_EDF` or more.
 
     Attributes
     ----------
@@ -52,48 +49,15 @@ class Smoother:
     def of(cls, fit: Fit) -> Smoother:
         """Linearise a fit."""
         linear, total = fit.estimate.linearisation(fit.design), fit.grams.sum(axis=0)
-        slices = [
-            slice(s.start + linear.n_rates, s.stop + linear.n_rates) for s in fit.design.slices
-        ]
-        penalty = linear.padded(fit.estimate.penalty(fit.design))
-
-        def invert() -> Array:
-            factor = leave_out.factorise(total, leave_out.steadied(total, penalty))
-            return linalg.inverse_from_factor(factor)
-
-        inverse = invert()
-        influence = np.einsum("ij,ij->i", inverse, total[:-1, :-1])
-        edf = np.array([max(influence[part].sum(), 0.0) for part in slices])
-        relief = np.ones(len(slices))
-        for index, part in enumerate(slices):
-            if edf[index] < MIN_EDF and penalty[part].all():
-                relief[index] = _relief(total, penalty, part)
-                penalty[part] *= relief[index]
-        inverse = invert() if (relief < 1).any() else inverse
+        slices, fitted = linear.slices, linear.padded(fit.estimate.penalty(fit.design))
+        inverse = leave_out.inverse(total, fitted)
+        edf = degrees_of_freedom(total, inverse, slices)
+        penalty, relief = lightened(total, fitted, slices, edf)
+        inverse = leave_out.inverse(total, penalty) if (relief < 1).any() else inverse
         solution = np.append(np.zeros(linear.n_rates), fit.estimate.coef)
         # Only the change of penalty may move the estimate, not the linearisation.
-        lifted = linear.padded(fit.estimate.penalty(fit.design)) - penalty
+        lifted = fitted - penalty
         return cls(slices, penalty, inverse, solution + inverse @ (lifted * solution), edf, relief)
-
-
-def _relief(total: Array, penalty: Array, part: slice) -> float:
-    """Find the factor on a term's penalty that gives it `MIN_EDF` degrees of freedom."""
-    own = np.zeros(len(penalty), dtype=bool)
-    own[part] = True
-    kept = np.append(~own, True)
-    factor = leave_out.factorise(total[kept][:, kept], leave_out.steadied(total, penalty)[~own])
-    explained = linalg.invert_factor(factor) @ total[:-1][~own][:, part]
-    root = np.sqrt(penalty[part])
-    values = np.linalg.eigvalsh(
-        (total[part, part] - explained.T @ explained) / root / root[:, None]
-    )
-    values = values[values > 1e-9 * values[-1]]
-
-    def excess(log_factor: float) -> float:
-        target = min(MIN_EDF, 0.9 * len(values))
-        return float((values / (values + np.exp(log_factor))).sum() - target)
-
-    return float(np.exp(optimize.brentq(excess, -300, 0))) if excess(0.0) < 0 else 1.0
 
 
 def jackknife(fit: Fit, smoother: Smoother) -> tuple[Array, float]:

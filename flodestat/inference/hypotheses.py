@@ -33,10 +33,11 @@ def term_test(
     kept = weights > 1e-3 * weights.max()
     weights, directions = weights[kept] / weights[kept].sum(), directions[:, kept]
     covariance = directions.T @ covariance @ directions
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    along = directions.T @ estimate
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-30 * along**2 + 1e-300))  # an exact fit
     squared = np.minimum((covariance / errors / errors[:, None]) ** 2, 1.0)
     squared -= (1 - squared) / max(df - 1, 1.0)  # what chance adds to a squared correlation
-    statistic = weights @ (directions.T @ estimate / errors) ** 2
+    statistic = weights @ (along / errors) ** 2
     return float(statistic), float(1 / max(weights @ squared @ weights, weights @ weights))
 
 

@@ -47,8 +47,7 @@ class WarmRefit:
     ) -> None:
         self._design, self._sample, self._estimate = design, sample, estimate
         self._refit_rates, self._fixed = refit_rates, not (refit_rates and estimate.rates_estimated)
-        counts = [len(term.penalties) for term in design.terms]
-        self._weights = estimate.history.term_weights[-1] * np.repeat(relief, counts)
+        self._weights = estimate.history.term_weights[-1] * design.for_penalties(relief)
         self._start = np.log1p(estimate.rates).ravel()
         self._tilt: Tilt | None = None
         if estimate.weighting == "model":
@@ -58,6 +57,12 @@ class WarmRefit:
                 self._tilt = Tilt.at(design, sample, estimate.rates, estimate.precision(design))
         criterion = self._criterion(sample)
         self._hessian = criterion.slope(criterion.at(self._start), careful=True).hessian
+        # Lightened penalties move the optimum a little; the draws are to scatter about the fit.
+        self._shift = np.zeros(design.n_rates + design.size)
+        if refit_rates and (relief < 1).any():
+            point = minimise(criterion, self._start, _MAXITER, tol=1e-6).point
+            self._start, moved = point.x, np.append(point.solution.rates, point.solution.coef)
+            self._shift = np.append(estimate.rates, estimate.coef) - moved
 
     def __call__(self, counts: Array) -> Array | None:
         """Refit with each unit counted as often as it was drawn."""
@@ -69,7 +74,9 @@ class WarmRefit:
         else:
             descent = minimise(criterion, self._start, _MAXITER, tol=1e-3)
             point = descent.point if descent.converged else None
-        return None if point is None else np.append(point.solution.rates, point.solution.coef)
+        if point is None:
+            return None
+        return np.append(point.solution.rates, point.solution.coef) + self._shift
 
     def _criterion(self, sample: Sample) -> Refittable[Any]:
         equations, rates = NormalEquations(self._design, sample), self._estimate.rates

@@ -14,6 +14,7 @@ from flodestat.estimation.design import Design
 from flodestat.estimation.dynamics import Dynamics
 from flodestat.estimation.terms import SHRINKAGE, Curve, Term
 from flodestat.models import cross_validation, fitting
+from flodestat.numerics.trials import Array
 from flodestat.results.results import Results
 from flodestat.results.specification import Specification
 
@@ -72,13 +73,16 @@ class Model:
                 terms.append(Curve.constant())
             else:
                 terms.append(input_term(n_basis) if input_term and values.shape[1] > 1 else curve)
-        terms += [curve] * flag("initial", initial)
+        offsets = _levels_without_intercept(dataset)
+        terms += [Curve.constant()] * len(offsets) + [curve] * flag("initial", initial)
         effects = (
             Curve.random(n_basis) if flag("random_effects", random_effects) else Curve.absent()
         )
         by = dataset.labels.get("alpha_by")
         design = Design(dynamics, tuple(terms), effects, step, len(by.levels) if by else 1)
-        self._spec = Specification(type(self).__name__, schema, dataset, design, initial, shrinkage)
+        self._spec = Specification(
+            type(self).__name__, schema, dataset, design, offsets, initial, shrinkage
+        )
         _check_size(self._spec)
         _check_labels(self._spec)
         self._standardised = fitting.standardised(self._spec)
@@ -167,7 +171,7 @@ class Model:
         ----------
         folds : int, array_like, Series or dict
             A number of random folds of whole trials, or of whole groups if there are any. Or a
-            label for each trial: in the order of the sorted ids, or by id.
+            label for each trial: in the order of the sorted ids, or as a Series by id or by row.
         rng : int or numpy.random.Generator, optional
         n_jobs : int
             As in joblib.
@@ -183,6 +187,32 @@ class Model:
 
 def _given(labels: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in labels.items() if value is not None}
+
+
+def _levels_without_intercept(dataset: Dataset) -> tuple[int, ...]:
+    """Return the levels of `alpha_by` that need a constant of their own.
+
+    Moving the response's origin by c adds alpha c to the intercept, which differs by level. With
+    one intercept for all, the alphas would depend on whether degrees are Celsius or Kelvin.
+    """
+    by = dataset.labels.get("alpha_by")
+    if by is None or len(by.levels) > MAX_LEVELS:
+        return ()
+    dummies = [x for x in dataset.trials.columns if x.shape[1] == 1 and len(np.unique(x)) <= 2]
+    spanned = np.hstack([np.empty((len(by.codes), 0)), *(x / (abs(x).max() or 1) for x in dummies)])
+
+    def within(target: Array) -> bool:
+        weights = np.linalg.lstsq(spanned, target, rcond=None)[0]
+        return bool(np.abs(spanned @ weights - target).max() < 1e-8)
+
+    if not within(np.ones(len(by.codes))):  # no intercept: the user says that zero is zero
+        return ()
+    levels = []
+    for level in range(1, len(by.levels)):
+        if not within(indicator := (by.codes == level) * 1.0):
+            spanned = np.column_stack([spanned, indicator])
+            levels.append(level)
+    return tuple(levels)
 
 
 def _check_size(spec: Specification) -> None:

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from datetime import timedelta
 from functools import partial
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from flodestat._arguments import positive
 from flodestat.estimation.dynamics import Static
@@ -99,9 +95,12 @@ class FHist(Model):
     def _build(
         self, table: Table, n_basis: int | None, random_effects: bool, initial: bool, max_lag: Any
     ) -> None:
-        start, end = table[0].time_range
-        if isinstance(max_lag, timedelta | np.timedelta64):
-            max_lag = pd.Timedelta(max_lag).total_seconds()
-        lag = 1.0 if max_lag is None else positive("max_lag", max_lag) / (end - start)
-        surface = partial(Surface.smooth, max_lag=lag)
+        schema, span = table[0], table[0].time_range[1] - table[0].time_range[0]
+        lag = span if max_lag is None else positive("max_lag", schema.duration(max_lag))
+        if lag < schema.step / 2:
+            raise ValueError(
+                f"max_lag={lag:g} is shorter than the {schema.step:g} between samples. Give it in "
+                "the data's unit of time, or use FConc for an effect without lag."
+            )
+        surface = partial(Surface.smooth, max_lag=lag / span)
         self._specify(table, Static(), n_basis, random_effects, input_term=surface, initial=initial)

@@ -24,6 +24,7 @@ from flodestat.numerics.trials import Array
 from flodestat.results.results import Results
 from flodestat.results.specification import Options, Record, Specification
 
+FIT_OPTIONS = ("method", "weighting", "cov_type", "start_alpha", "fixed_alpha", "maxiter", "tol")
 _LIMITS = {"em": (200, 1e-8), "published": (99, 1e-4)}  # maxiter and tol
 
 

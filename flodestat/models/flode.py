@@ -103,7 +103,9 @@ class Flode(Model):
         order : {1, 2}
             With 2, the equation is ``y'' = -damping y' - stiffness y + ...``.
         alpha_by : str, optional
-            A trial-level factor, each level of which gets its own alpha.
+            A trial-level factor, each level of which gets its own alpha. If the formula has an
+            intercept but not this factor, each level after the first also gets a constant
+            ``offset``, so that the alphas do not depend on the origin of the response's scale.
 
         Returns
         -------

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from flodestat.estimation import identifiability
@@ -27,9 +30,8 @@ def examine(spec: Specification, sample: Sample, scaling: Scaling) -> list[str]:
         spans = scaling.origin + scaling.span * np.array(windows)
         notes.append(
             f"The data do not determine the coefficient of {spec.names[column]!r} from "
-            + " and from ".join(f"{start:.4g} to {end:.4g}" for start, end in spans)
-            + ", where it is the same in all trials or follows other terms; the values there "
-            "come from smoothing."
+            f"{_listed(spans)}, where it is the same in all trials or follows other terms; the "
+            "values there come from smoothing."
         )
     return notes
 
@@ -69,6 +71,11 @@ def about_data(spec: Specification) -> list[str]:
     points = round(1 / spec.design.step) + 1
     if points < FEW:
         notes.append(f"With only {points} time points, coefficient functions are coarse.")
+    if spans := _unobserved(spec):
+        notes.append(
+            f"No trial has a response from {_listed(spans)}, so the data do not determine the "
+            "coefficients there; the values come from smoothing."
+        )
     first = first_responses(spec.trials)
     if not np.ptp(first):
         notes.append(
@@ -76,6 +83,21 @@ def about_data(spec: Specification) -> list[str]:
             "subtracted, its noise is in all later values, which the model does not allow for."
         )
     return notes
+
+
+def _listed(spans: Iterable[Any]) -> str:
+    return " and from ".join(f"{start:.4g} to {end:.4g}" for start, end in spans)
+
+
+def _unobserved(spec: Specification) -> list[tuple[float, float]]:
+    """Return the stretches without any response that are too long for the splines to bridge."""
+    trials, (start, end) = spec.trials, spec.schema.time_range
+    observed = ~np.isnan(trials.response)
+    seen = trials.time[observed if len(trials.time) > 1 else observed.any(axis=0, keepdims=True)]
+    edges = np.concatenate([[start], np.unique(seen), [end]])
+    knots = (end - start) / max(1, *(term.n_basis - 3 for term in spec.design.terms))
+    limits = np.pad(np.full(len(edges) - 3, 3 * knots), 1, constant_values=knots)
+    return [(edges[i], edges[i + 1]) for i in np.flatnonzero(np.diff(edges) > limits * 1.001)]
 
 
 def about_fit(spec: Specification, options: Options, scaling: Scaling, fit: Fit) -> list[str]:
@@ -96,7 +118,7 @@ def about_fit(spec: Specification, options: Options, scaling: Scaling, fit: Fit)
         )
     if design.effects.size and _effects_over_noise(fit) < 0.01:
         notes.append(
-            "The trial-to-trial variance is estimated as about zero; random_effects=False fits as well."
+            "The trial-to-trial variance is about zero, so random_effects=False would fit as well."
         )
     return notes
 
@@ -114,8 +136,8 @@ def _about_rates(spec: Specification, scaling: Scaling, rates: np.ndarray) -> li
         elif share > 0.3:
             where = "ended on" if share > 0.999 else "is near"
             notes.append(
-                f"{name} = {value:.4g} {where} its upper bound: the response follows its inputs "
-                "faster than the samples can show. Consider FConc, the concurrent model."
+                f"{name} = {value:.4g} {where} its upper bound, and stands for something faster "
+                f"than the samples can show. Consider {design.dynamics.simpler}."
             )
     return notes
 

@@ -144,7 +144,8 @@ class Functions:
 def dynamics_table(record: Record, params: Array, errors: Errors, alpha: float) -> pd.DataFrame:
     """Return the rates and the quantities derived from them, with intervals."""
     dynamics, critical = record.spec.design.dynamics, errors.pointwise(alpha)
-    derived, rows = dynamics.derived(), []
+    derived = dynamics.derived()
+    rows: list[tuple[float, ...]] = []
     for level in range(record.spec.design.levels):
         part = slice(level * dynamics.order, (level + 1) * dynamics.order)
         rates, covariance = params[part], errors.covariance[part, part]
@@ -156,10 +157,11 @@ def dynamics_table(record: Record, params: Array, errors: Errors, alpha: float) 
                 value = factor * np.prod(rates**powers)
                 gradient = np.where(powers == 0, 0.0, powers / rates)
                 relative = np.nan_to_num(np.sqrt(gradient @ covariance @ gradient), nan=np.inf)
+                relative = relative if covariance.any() else 0.0  # the rates were fixed
                 limits = value * np.exp(critical * relative * np.array([-1.0, 1.0]))
                 if np.count_nonzero(powers) == 1:  # monotone in one rate: map its interval
                     limits = np.sort(factor * np.prod(np.maximum(ends, 0.0) ** powers, axis=1))
-                row = np.array([value, value * relative, *limits])
+                row = np.array([value, relative and value * relative, *limits])
             rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
     index = record.spec.by_level([*dynamics.names, *derived])
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])

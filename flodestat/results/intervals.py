@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flodestat._arguments import significance
+from flodestat._arguments import flag, significance
 from flodestat.data.dataset import Dataset
 from flodestat.inference.bands import t_quantile
 from flodestat.numerics import splines
@@ -41,6 +41,24 @@ class PredictionResults:
         self.se_obs = dataset.to_rows(np.sqrt(variances.sum(axis=-1)), name="obs_se")
         self._df = record.uncertainty.df
 
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return the intervals' lower and upper limits.
+
+        Parameters
+        ----------
+        obs : bool
+            Whether they are for a new response, not for the mean.
+        alpha : float
+            The significance level.
+
+        Returns
+        -------
+        ndarray, (rows, 2)
+        """
+        error = (self.se_obs if flag("obs", obs) else self.se_mean).to_numpy()
+        margins = t_quantile(self._df, significance(alpha)) * np.outer(error, [-1.0, 1.0])
+        return self.predicted_mean.to_numpy()[:, None] + margins
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with confidence and prediction intervals.
 
@@ -54,12 +72,10 @@ class PredictionResults:
         DataFrame
             Columns ``mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower, obs_ci_upper``.
         """
-        critical = t_quantile(self._df, significance(alpha))
-        mean = self.predicted_mean.to_numpy()
-        columns = {"mean": mean, "mean_se": self.se_mean.to_numpy()}
-        for name, error in (("mean", self.se_mean), ("obs", self.se_obs)):
-            columns[f"{name}_ci_lower"] = mean - critical * error.to_numpy()
-            columns[f"{name}_ci_upper"] = mean + critical * error.to_numpy()
+        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
+        for name in ("mean", "obs"):
+            limits = self.conf_int(name == "obs", alpha)
+            columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = limits.T
         return pd.DataFrame(columns, index=self.predicted_mean.index)
 
 

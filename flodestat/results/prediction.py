@@ -18,10 +18,10 @@ from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate
 from flodestat.estimation.sample import Batch, batches
 from flodestat.estimation.scaling import Scaling
-from flodestat.estimation.terms import Grid
+from flodestat.estimation.terms import Grid, Surface
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array, Trials
-from flodestat.results.specification import Record, first_responses, level_codes, with_covariate
+from flodestat.results.specification import Record, Specification, level_codes
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ class Curves:
         return self._as_response(self._map(lambda batch, _: self._hindsight(batch)[0].position))
 
     def initial_states(self) -> Array:
-        """Return each trial's estimated state at its first response."""
-        states = self._map(lambda batch, _: self._hindsight(batch)[0].initial_state)
+        """Return each trial's estimated state at its first node."""
+        states = self._map(lambda batch, _: self._hindsight(batch)[0].states[:, 0])
         states *= self.scaling.state_units(self.design.dynamics.order)
         states[:, :1] += self.scaling.response_centre
         return states
@@ -126,7 +126,7 @@ def new_curves(
     if data is not None:
         labels = [name for name in spec.dataset.labels if name == "alpha_by"]
         dataset = spec.schema.build(data, labels=labels, scope=scope)
-    trials, order, start = dataset.trials, design.dynamics.order, None
+    order, start = design.dynamics.order, None
     needed = order or int(spec.initial)
     if initial is None:
         _require_responses(dataset, needed, spec.schema.response)
@@ -135,10 +135,12 @@ def new_curves(
             f"This {spec.model} model does not use initial values. Leave `initial` out, or build "
             "the model with initial=True."
         )
-    given = None if initial is None else _initial_states(initial, dataset.ids, needed)
-    if spec.initial:
-        trials = with_covariate(trials, first_responses(trials) if given is None else given)
-    elif given is not None:
+    given = None if initial is None else _initial_states(initial, dataset, needed)
+    trials = spec.with_added_columns(dataset, given)
+    if dataset is not spec.dataset:
+        notes = (*dataset.notes, *_late_starts(spec, dataset.trials, initial is None))
+        dataset = replace(dataset, notes=notes)
+    if given is not None and order:
         start = (given - scaling.response_centre * np.eye(order)[0]) / scaling.state_units(order)
     if start is not None or not order:  # no response is read, so all trials count as complete
         trials = replace(trials, response=np.broadcast_to(0.0, trials.response.shape))
@@ -165,6 +167,26 @@ def predicted(record: Record, curves: Curves, dataset: Dataset, which: str) -> p
     return dataset.to_rows(values, name=spec.schema.response)
 
 
+def _late_starts(spec: Specification, trials: Trials, reads_response: bool) -> list[str]:
+    """Describe new trials that begin later than any training trial, where that matters."""
+
+    def begins(one: Trials, responding: bool) -> Array:
+        time = np.broadcast_to(one.time, one.response.shape)
+        return time[np.arange(len(one)), np.isnan(one.response).argmin(axis=1) * responding]
+
+    concerns = {}
+    if any(isinstance(term, Surface) for term in spec.design.terms):
+        concerns[False] = "their earlier inputs are taken to be at the mean"
+    if spec.initial and reads_response:
+        concerns[True] = "a later response stands in for the initial value"
+    notes = []
+    for responding, effect in concerns.items():
+        latest = begins(spec.trials, responding).max() + 1.5 * spec.schema.step
+        if late := int((begins(trials, responding) > latest).sum()):
+            notes.append(f"{late} trial(s) begin later than any that was fitted, so {effect}.")
+    return notes
+
+
 def _require_responses(dataset: Dataset, needed: int, response: str) -> None:
     short = (~np.isnan(dataset.trials.response)).sum(axis=1) < needed
     if short.any():
@@ -176,12 +198,13 @@ def _require_responses(dataset: Dataset, needed: int, response: str) -> None:
         )
 
 
-def _initial_states(initial: Any, ids: pd.Index, width: int) -> Array:
+def _initial_states(initial: Any, dataset: Dataset, width: int) -> Array:
     """Read `initial` as (trials, width): one state for all, one each, or a table by trial."""
+    ids = dataset.ids
     if isinstance(initial, Mapping):
         initial = pd.DataFrame([np.ravel(state) for state in initial.values()], list(initial))
     if isinstance(initial, pd.Series | pd.DataFrame):
-        initial = by_trial("initial", initial, ids)
+        initial = dataset.by_trial("initial", initial)
         if {"position", "velocity"} == set(getattr(initial, "columns", ())):
             initial = initial[["position", "velocity"]]
         initial = pd.DataFrame(initial)
@@ -198,16 +221,3 @@ def _initial_states(initial: Any, ids: pd.Index, width: int) -> Array:
     if not np.isfinite(values).all():
         raise ValueError(f"`initial` has missing or infinite values. {remedy}")
     return np.broadcast_to(values, (len(ids), width))
-
-
-def by_trial(name: str, table: Any, ids: pd.Index) -> Any:
-    """Return the rows of a Series or DataFrame indexed by trial, in the order of `ids`."""
-    if not table.index.is_unique:
-        raise ValueError(f"`{name}` lists a trial more than once. Give each trial one entry.")
-    places = table.index.get_indexer(ids)
-    if (places < 0).any():
-        raise ValueError(
-            f"`{name}` has no entry for trial {ids[places < 0].tolist()[0]!r}. Index it by trial "
-            "id, or pass a plain array in the order of the sorted ids."
-        )
-    return table.iloc[places]

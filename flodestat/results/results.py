@@ -36,6 +36,7 @@ class Results(Coefficients):
     converged : bool
     weighting : {"model", "equal"}
         The weighting that was used.
+    cov_type : {"cluster", "model"}
     nobs, ntrials : int
         The numbers of responses and of trials that were fitted.
     notes : tuple of str
@@ -60,6 +61,7 @@ class Results(Coefficients):
         self.nobs = int(np.count_nonzero(~np.isnan(record.spec.dataset.trials.response)))
         self.ntrials = len(record.spec.dataset.ids)
         self.notes = record.notes
+        self.cov_type = record.options.cov_type
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._record,)
@@ -88,9 +90,14 @@ class Results(Coefficients):
         return pd.Series(values.copy(), levels, name="alpha")
 
     @property
+    def tvalues(self) -> pd.Series:
+        """Series: the estimated `params` over their standard errors."""
+        return (self.params / self.bse)[self.bse > 0]
+
+    @property
     def pvalues(self) -> pd.Series:
-        """Series: two-sided p-values of the estimated `params`, useful for ``const`` terms."""
-        ratios = (self.params / self.bse)[self.bse > 0]
+        """Series: two-sided p-values of `tvalues`, useful for ``const`` terms."""
+        ratios = self.tvalues
         return pd.Series(
             f_pvalue(ratios.to_numpy() ** 2, 1.0, self._functions.errors.df), ratios.index
         )
@@ -169,18 +176,15 @@ class Results(Coefficients):
 
     @property
     def initial_values(self) -> pd.Series | pd.DataFrame:
-        """Series by trial: the estimated true response at the time of the first one observed.
+        """Series by trial: the estimated true response at the trial's first time.
 
         With ``order=2``, a DataFrame of ``position`` and ``velocity``. For `FHist` and `FConc`,
-        which have no state, it is the fitted value at that time.
+        which have no state, it is the fitted value there. It is NaN only if a trial's first
+        response comes so late that the equation cannot be run back to the start.
         """
         spec = self._record.spec
         names, ids = spec.design.dynamics.state_names, spec.dataset.ids.copy()
-        if names:
-            states = self._curves.initial_states()
-        else:
-            first = np.isnan(spec.trials.response).argmin(axis=1)
-            states = np.take_along_axis(self._curves.fitted(), first[:, None], 1)
+        states = self._curves.initial_states() if names else self._curves.fitted()[:, :1].copy()
         if len(names) > 1:
             return pd.DataFrame(states, ids, list(names))
         return pd.Series(states[:, 0], ids, name=spec.schema.response)
@@ -214,9 +218,9 @@ class Results(Coefficients):
             built from arrays also takes an array like its `exog`. The formula is evaluated here.
         initial : float, array_like, Series or dict, optional
             The response at each trial's first time: one value, one a trial in the order of the
-            sorted ids, or values by id. With ``order=2``, pairs (position, velocity). By default
-            a trial starts from its first observed response; with ``order=2``, from the best fit
-            to its first 3 to 5.
+            sorted ids, or a Series by id or by row. With ``order=2``, pairs (position,
+            velocity). By default a trial starts from its first observed response; with
+            ``order=2``, from the best fit to its first 3 to 5.
         which : {"position", "velocity"}
             The response or, for `Flode`, its derivative.
 
@@ -263,8 +267,13 @@ class Results(Coefficients):
         values = curves.simulated(np.random.default_rng(rng))
         return dataset.to_rows(values, name=self._record.spec.schema.response)
 
-    def wald_test_terms(self) -> WaldTestResults:
+    def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
         """Test, for each term, that it is zero everywhere; a factor's columns go together.
+
+        Parameters
+        ----------
+        scalar : bool
+            As in `wald_test`.
 
         Returns
         -------

@@ -31,7 +31,9 @@ class Specification:
     schema, dataset
         What the formula learnt from the training data, and those data.
     design : Design
-        With one term for each of the schema's columns, and a last one if `initial`.
+        With one term for each of the schema's columns, then for `offsets` and `initial`.
+    offsets : tuple of int
+        The levels of `alpha_by` that add a constant of their own to the intercept.
     initial : bool
         Whether each trial's first response is a covariate.
     shrinkage : float
@@ -41,27 +43,43 @@ class Specification:
     schema: Schema
     dataset: Dataset
     design: Design
+    offsets: tuple[int, ...]
     initial: bool
     shrinkage: float
 
     @cached_property
     def trials(self) -> Trials:
         """The training trials, with a column for each term."""
-        trials = self.dataset.trials
-        return with_covariate(trials, first_responses(trials)) if self.initial else trials
+        return self.with_added_columns(self.dataset)
+
+    def with_added_columns(self, dataset: Dataset, initial: Array | None = None) -> Trials:
+        """Return a dataset's trials with the columns that the model adds to the formula's."""
+        trials, level = dataset.trials, level_codes(dataset)[:, None]
+        added = [(level == own) * 1.0 for own in self.offsets]
+        if self.initial:
+            added.append(first_responses(trials) if initial is None else initial)
+        return replace(trials, columns=(*trials.columns, *added))
+
+    @cached_property
+    def _columns(self) -> list[tuple[str, str]]:
+        """Each column's name, and that of its term."""
+        columns = [(column.name, column.term) for column in self.schema.columns]
+        taken = {name for pair in columns for name in pair}
+        for level in self.offsets:
+            by = self.dataset.labels["alpha_by"]
+            columns.append((f"offset[{by.name}={by.levels[level]}]", f"offset[{by.name}]"))
+        own = "initial" if "initial" not in taken else f"initial({self.schema.response})"
+        return columns + [(own, own)] * self.initial
 
     @cached_property
     def names(self) -> list[str]:
         """The name of each column."""
-        names = [column.name for column in self.schema.columns]
-        own = "initial" if "initial" not in names else f"initial({self.schema.response})"
-        return [*names, own] if self.initial else names
+        return [name for name, _ in self._columns]
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
-        """The columns of each term of the formula; a factor has several."""
-        owners = [column.term for column in self.schema.columns]
-        owners += self.names[len(owners) :]
+        """The columns of each term; a factor has several."""
+        owners = [term for _, term in self._columns]
         return {term: [p for p, owner in enumerate(owners) if owner == term] for term in owners}
 
     @property
@@ -170,8 +188,3 @@ def first_responses(trials: Trials) -> Array:
     """Return each trial's first observed response, as a column."""
     first = np.isnan(trials.response).argmin(axis=1)
     return np.take_along_axis(trials.response, first[:, None], 1)
-
-
-def with_covariate(trials: Trials, values: Array) -> Trials:
-    """Return the trials with one more trial-level column."""
-    return replace(trials, columns=(*trials.columns, values))

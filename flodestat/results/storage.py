@@ -40,7 +40,7 @@ VERSION = 1
 
 _FIELDS: dict[type, str] = {
     Record: "spec options scaling estimate uncertainty notes remarks",
-    Specification: "model design initial shrinkage",
+    Specification: "model design offsets initial shrinkage",
     Design: "dynamics terms effects step levels",
     Curve: "n_basis rotation penalties",
     Surface: "n_basis rotation penalties pairs max_lag",

@@ -167,6 +167,10 @@ def _remarks(record: Record, functions: Functions) -> list[str]:
                 "difference would mean that the equation only approximates the system."
             )
         remarks.append(remark)
+    if spec.offsets:
+        remarks.append(
+            "An offset adds to a level's intercept, so that alpha is free of the origin."
+        )
     if any(term.n_basis > 1 for term in design.terms):
         remarks.append("F tests that a term is zero at all times. The bands are pointwise.")
     if any(functions.is_surface(column) for column in range(len(design.terms))):

@@ -5,24 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from flodestat._arguments import whole
 from flodestat.simulation._quadrature import Array
 
 Coefficient = Callable[..., Any] | float
 Seed = int | np.random.Generator | np.random.SeedSequence | None
-
-
-def count(name: str, value: Any, minimum: int) -> int:
-    """Return `value` if it is a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
-    return int(value)
 
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
@@ -48,12 +40,12 @@ class Settings:
     group_sd: float
 
     def __post_init__(self) -> None:
-        count("n_trials", self.n_trials, 1)
-        count("n_points", self.n_points, 2)
+        whole("n_trials", self.n_trials, 1)
+        whole("n_points", self.n_points, 2)
         for name in ("noise_sd", "trial_sd", "group_sd"):
             number(name, getattr(self, name))
         number("noise_ar", self.noise_ar, -1.0, 1.0)
-        if self.n_groups is not None and count("n_groups", self.n_groups, 1) > self.n_trials:
+        if self.n_groups is not None and whole("n_groups", self.n_groups, 1) > self.n_trials:
             raise ValueError(
                 f"n_groups={self.n_groups} is more than n_trials={self.n_trials}: "
                 "every subject needs a trial."

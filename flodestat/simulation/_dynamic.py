@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
+from flodestat._arguments import whole
 from flodestat.simulation._arguments import (
     Coefficient,
     Function,
     Seed,
     Settings,
     coefficients,
-    count,
     number,
 )
 from flodestat.simulation._draws import (
@@ -224,7 +224,7 @@ def _dynamics(
     order: int, alpha: float | Mapping[Any, float], damping: float, stiffness: float
 ) -> tuple[list[Array], dict[str, Any]]:
     """Return each condition's matrix A in ``z' = A z``, and the parameters to report."""
-    if count("order", order, 1) > 2:
+    if whole("order", order, 1) > 2:
         raise ValueError(f"order must be 1 or 2, not {order}.")
     damping = number("damping", damping, high=MAX_RATE)
     stiffness = number("stiffness", stiffness, high=MAX_RATE**2)

@@ -76,7 +76,8 @@ def test_refused_new_data(frame, schema, change, message):
 def test_times(frame, schema):
     assert schema.times(0.5).tolist() == [0.5]
     assert schema.times([1.0000001, -1e-9]).tolist() == [1, 0]
-    assert schema.times(pd.to_timedelta([250], unit="ms")).tolist() == [0.25]
+    in_seconds, _ = prepare("y ~ x", FunctionalDataFrame(frame, units={"time": "s"}))
+    assert in_seconds.times(pd.to_timedelta([250], unit="ms")).tolist() == [0.25]
     for wrong in (1.1, np.nan, [], [[0.5]], "soon"):
         with pytest.raises(ValueError, match="time"):
             schema.times(wrong)

@@ -66,14 +66,17 @@ def test_equal_weighting_finds_the_least_squares_alpha():
     assert_allclose(res.alpha, optimize.minimize_scalar(loss, bounds=(0.1, 20)).x, atol=1e-4)
 
 
-def test_alpha_by_is_the_dense_multivariate_normal():
+def test_alpha_by_is_dense_generalised_least_squares():
     frame = small(alpha={"a": 2.0, "b": 6.0})
     res = fs.flode("y ~ x", frame, n_basis=K, alpha_by="load").fit(weighting="model")
-    # With two alphas an offset in y is no change of coordinates, so only x is centred.
-    shifted = frame.assign(x=frame.x - frame.x.mean())
-    dense = Dense.build(shifted, lambda rows: (res.alpha[rows.load.iloc[0]],), K, centred=False)
-    assert_allclose(res.llf, dense.llf(res.vcomp), rtol=1e-7)
-    assert_close(res.params.iloc[2:], dense.uncentred(dense.coef(res.vcomp), frame, 0.0))
+    dense = Dense.build(frame, lambda rows: (res.alpha[rows.load.iloc[0]],), K)
+    offset = dense.fixed[:, :K].sum(axis=1) * ((frame.load == "b") - 0.5)  # centred
+    design = np.column_stack([dense.fixed, offset])
+    left = design.T @ dense.weight(res.vcomp)
+    coef = np.linalg.solve(left @ design + np.pad(dense.penalty(res.vcomp), (0, 1)), left @ dense.y)
+    coef[:K] -= coef[-1] / 2
+    assert_close(res.params.iloc[2:-1], dense.uncentred(coef[:-1], frame, res.alpha["a"]))
+    assert_close(res.params.iloc[-1], coef[-1] + np.diff(res.alpha) * frame.y.mean())
 
 
 @pytest.mark.parametrize("weighting", ["model", "equal"])

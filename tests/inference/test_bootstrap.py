@@ -57,6 +57,20 @@ def test_bootstrap_and_jackknife_agree(model_class):
     assert 0.85 < (boot.bse / res.bse).median() < 1.1
 
 
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+def test_draws_scatter_about_the_fit_when_a_term_is_shrunk_away(weighting):
+    frame = small(100, 30, coef={"x": 3.0}).assign(z=small(100, 30, rng=5).x)
+    res = fs.flode("y ~ x + z", frame).fit(weighting=weighting)
+    draws = res.bootstrap(100, rng=0).draws
+    assert ((draws.mean() - res.params).abs() / draws.std()).max() < 0.4
+
+
+def test_replicates_start_from_a_variance_that_is_on_its_bound():
+    res = fs.flode("y ~ x", small(30, 50, rng=0, noise_ar=0.5)).fit()
+    assert res.vcomp["rho"] < 1e-8
+    assert res.bootstrap(10, rng=0).n_failed == 0
+
+
 def test_groups_are_drawn_whole():
     frame = small(12).assign(mouse=lambda f: f.trial % 2)
     res = quietly(fs.fconc("y ~ x", frame, groups="mouse").fit, weighting="equal")

@@ -17,6 +17,7 @@ NOTED = {
     "empty trial": (BASE.assign(y=BASE.y.mask(BASE.trial == 3)), "(?i)dropped"),
     "start at zero": (BASE.assign(y=BASE.y * (BASE.time > 0)), "All 20 trials start at exactly 0"),
     "silent input": (BASE.assign(x=BASE.x * (BASE.time > 0.4)), "determine.*'x' from 0 to 0.368"),
+    "silent response": (BASE.assign(y=BASE.y.where(BASE.time < 0.5)), "response from 0.47.* to 1,"),
     "five trials": (small(5, 20), "only 5 trials"),
     "five times": (small(20, 5), "only 5 time points"),
     "no noise": (small(20, 60, noise_sd=0, trial_sd=0), "almost no noise"),

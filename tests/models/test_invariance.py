@@ -97,6 +97,17 @@ def test_an_offset_leaves_alpha_by_alone_when_each_level_has_an_intercept():
     assert_close(moved[["Intercept", "load[T.b]"]], 100 * np.diff([0, *one.alpha]))
 
 
+def test_an_offset_leaves_alpha_by_alone_without_the_factor_in_the_formula():
+    frame = small(30, alpha={"a": 2.0, "b": 6.0})
+    one, other = (
+        fs.flode("y ~ x", data, alpha_by="load").fit()
+        for data in (frame, frame.assign(y=frame.y + 1e6))
+    )
+    assert_close(other.alpha, one.alpha)
+    assert_close(other.predict() - 1e6, one.predict())
+    assert_close((other.params - one.params)["offset[load=b]"], 1e6 * np.diff(other.alpha))
+
+
 def test_arrays_and_formulas_agree(model_class):
     y, x = (FRAME[name].to_numpy().reshape(20, 16) for name in "yx")
     exog = np.stack([np.ones_like(x), x], axis=-1)

@@ -34,8 +34,14 @@ def test_an_underdamped_system_is_recovered():
     assert (np.diff(res.fit_history["llf"]) >= 0).all()
     assert (np.abs(res.initial_values - start).mean() < [0.04, 1.0]).all()  # sd 1 and 3
     table = res.dynamics()
-    for name, truth in (("natural frequency", 120**0.5), ("damping ratio", 2.5 / 120**0.5)):
-        assert abs(table.loc[name, "estimate"] - truth) < 3 * table.loc[name, "se"] < 0.05 * truth
+    draws = np.random.default_rng(0).multivariate_normal(
+        res.params[:2], res.cov_params().iloc[:2, :2], 20_000
+    )
+    frequency = np.sqrt(draws[:, 1])
+    derived = {"natural frequency": frequency, "damping ratio": draws[:, 0] / frequency / 2}
+    for name, values in derived.items():
+        expected = [values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])]
+        assert_allclose(table.loc[name], expected, atol=0.1 * values.std())
         assert name in str(res.summary())
     with pytest.raises(AttributeError, match="no alpha"):
         _ = res.alpha

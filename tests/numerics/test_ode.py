@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,7 +31,7 @@ def test_steps_match_an_ode_solver_on_uneven_times(rates):
         return system @ state + np.eye(len(rates))[-1] * np.interp(t, time, forcing)
 
     expected = [np.zeros(len(rates))]
-    for span in zip(time, time[1:], strict=False):
+    for span in pairwise(time):
         expected.append(solve_ivp(slope, span, expected[-1], rtol=1e-11, atol=1e-13).y[:, -1])
     integrator = Integrator.exact(system, time[None])
     assert_allclose(integrator.states(forcing[None])[0], expected, atol=1e-9)

@@ -112,3 +112,51 @@ def test_prediction_intervals_hold_on_real_days():
     res = quietly(fs.flode("temp_air ~ solar", days[~held]).fit)
     table = res.get_prediction(days[held]).summary_frame()
     assert 0.92 < days[held].temp_air.between(table.obs_ci_lower, table.obs_ci_upper).mean() < 0.97
+
+
+def test_dates_keep_the_origin_of_the_fit(frame):
+    days = (frame.time * 29).round()
+    dated = frame.assign(time=pd.Timestamp("2020-01-01 23:00") + pd.to_timedelta(days, unit="D"))
+    res, late = fs.fconc("y ~ x", dated).fit(), days > 10
+    assert_close(res.predict(dated[late]), res.predict()[late])
+    assert_close(res.coef([pd.Timestamp("2020-01-15 23:00")]), res.coef().iloc[[14]])
+    aligned = fs.fconc("y ~ x", fs.FunctionalDataFrame(dated).align_start()).fit()
+    assert_close(aligned.coef([pd.Timedelta(days=14)]), res.coef().iloc[[14]])
+
+
+def test_durations_are_not_taken_for_plain_numbers(frame):
+    frame, lag = frame.assign(time=frame.time * 1000), pd.Timedelta("300ms")
+    timed = frame.assign(time=pd.to_timedelta(frame.time, unit="ms"))
+    res = fs.fconc("y ~ x", frame).fit()
+    for call in (
+        lambda: res.predict(timed),
+        lambda: res.coef([lag]),
+        lambda: fs.fhist("y ~ x", frame, max_lag=lag),
+    ):
+        with pytest.raises(ValueError, match="plain numbers"):
+            call()
+    with pytest.raises(ValueError, match="shorter than"):
+        fs.fhist("y ~ x", frame, max_lag=0.3)
+    one, other = fs.fhist("y ~ x", timed, max_lag=lag), fs.fhist("y ~ x", frame, max_lag=300)
+    assert_close(one.fit().predict(), other.fit().predict(), 1e-4)  # times round to nanoseconds
+
+
+def test_a_series_by_row_is_not_read_as_one_by_trial(res, frame):
+    first = frame.groupby("trial").y.transform("first")
+    assert_close(res.predict(frame, initial=first), res.predict())
+    with pytest.raises(ValueError, match="differ within trial"):
+        res.predict(frame, initial=frame.y)
+    folds = fs.fconc("y ~ x", frame).cross_validate(frame.trial % 3).folds
+    assert list(folds) == list(folds.index % 3)
+
+
+def test_initial_values_start_a_prediction_even_if_the_first_responses_are_missing(frame):
+    frame["y"] = frame.y.mask((frame.trial == 3) & (frame.time < 0.2))
+    res = quietly(fs.flode("y ~ x", frame, random_effects=False).fit)
+    assert_close(res.predict(initial=res.initial_values), res.fittedvalues)
+
+
+def test_a_trial_without_its_beginning_is_warned_of(frame):
+    for model in (fs.fhist("y ~ x", frame), fs.fconc("y ~ x", frame, initial=True)):
+        with pytest.warns(EstimationWarning, match="40 trial.* begin later"):
+            model.fit().predict(frame[frame.time > 0.5])

@@ -37,6 +37,7 @@ class Dynamics(ABC):
     key: ClassVar[str]
     names: ClassVar[tuple[str, ...]]
     state_names: ClassVar[tuple[str, ...]]
+    simpler: ClassVar[str] = ""  # what to fit when a rate is too fast for the samples
     hidden_state: ClassVar[bool] = False  # whether part of the initial state is not observed
 
     @property

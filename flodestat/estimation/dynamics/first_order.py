@@ -16,6 +16,7 @@ class FirstOrder(Dynamics):
     key = "first-order"
     names = ("alpha",)
     state_names = ("position",)
+    simpler = "FConc, the concurrent model"
 
     def candidates(self, step: float) -> Array:
         """Return rates from 0 to the bound, each about 2.5 times the last."""

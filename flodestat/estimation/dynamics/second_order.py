@@ -16,6 +16,7 @@ class SecondOrder(Dynamics):
     key = "second-order"
     names = ("damping", "stiffness")
     state_names = ("position", "velocity")
+    simpler = "order=1"
     hidden_state = True
 
     def candidates(self, step: float) -> Array:
