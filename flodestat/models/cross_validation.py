@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
-from flodestat._arguments import whole
+from flodestat._arguments import choice, whole
 from flodestat._parallel import run_tasks
 from flodestat.models import fitting
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array
-from flodestat.results.prediction import Curves, by_trial
+from flodestat.results.prediction import Curves
 from flodestat.results.specification import Options, Specification
 
 
@@ -61,6 +61,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Cross-validate one model."""
     labels, name = assign_folds(spec, folds, rng), spec.model.lower()
+    for option in fit_options:
+        choice("option", option, fitting.FIT_OPTIONS)
     models = {name: (spec, fitting.checked_options(spec, **fit_options))}
     held = hold_out(models, labels, n_jobs)
     warn(spec.dataset.notes, held, stacklevel=4)
@@ -77,6 +79,8 @@ def cross_validate(
 def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
     """Return each trial's fold."""
     ids, group = spec.dataset.ids, spec.group
+    if isinstance(folds, str):
+        raise TypeError(f"`folds` takes labels, not a column's name: pass data[{folds!r}].")
     if np.isscalar(folds):
         count, units = whole("folds", folds, 2), int(group.max()) + 1
         if count > units:
@@ -86,7 +90,7 @@ def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
             )
         return pd.Series(np.random.default_rng(rng).permutation(units)[group] % count, ids.copy())
     if isinstance(folds, Mapping | pd.Series):
-        folds = by_trial("folds", pd.Series(folds), ids).to_numpy()
+        folds = spec.dataset.by_trial("folds", pd.Series(folds)).to_numpy()
     if np.shape(folds) != (len(ids),):
         raise ValueError(
             f"`folds` has the shape {np.shape(folds)}, but {len(ids)} trials are fitted. Pass a "
