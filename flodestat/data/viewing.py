@@ -100,7 +100,7 @@ def plot_curves(table: Table, columns: Any, ax: Any) -> Figure:
             mean = pd.Series(values[seen]).groupby(nearest(grid, times[seen])).mean()
             panel.plot(grid[mean.index], mean.to_numpy(), color="black", lw=1.8, label="mean")
             if panel is axes[0]:
-                panel.legend(frameon=False, loc="upper right")
+                panel.legend(frameon=False)
         panel.autoscale_view()
         panel.set_xlabel(axis_label(table.time, table.units.get(table.time)))
         panel.set_ylabel(axis_label(name, table.units.get(name)))

@@ -210,6 +210,8 @@ class Coefficients:
     ) -> Figure:
         """Plot each coefficient function with its band, and each surface of `FHist`.
 
+        Times at which an input is zero in every trial are shaded and left blank.
+
         Parameters
         ----------
         term, alpha, simultaneous

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat._plotting import BLUE, GREY, PALE, PALETTE, VERMILION, axis_label, literal, panels
+from flodestat.data.cleaning import elapsed_unit
 from flodestat.numerics.trials import Array
 from flodestat.results.functions import Functions
 from flodestat.results.prediction import training_curves
@@ -35,6 +36,10 @@ def forcing_label(spec: Specification, column: int | None = None) -> str:
     return axis_label(name if column is None else f"effect on {name}", _unit(spec, column, order))
 
 
+def _time_unit(spec: Specification) -> str:
+    return elapsed_unit(spec.schema.units.get(spec.schema.time)) or str(spec.schema.time)
+
+
 def _unit(spec: Specification, column: int | None, order: int) -> str | None:
     """Return the unit of a derivative of the response, per unit of a column."""
     schema, units = spec.schema, spec.schema.units
@@ -42,10 +47,10 @@ def _unit(spec: Specification, column: int | None, order: int) -> str | None:
     if not unit:
         return None
     if order:
-        unit += f" per {units.get(schema.time, schema.time)}{'²' * (order == 2)}"
+        unit += f" per {_time_unit(spec)}{'²' * (order == 2)}"
     if column is None:
         return unit
-    name = spec.names[column] if column < len(schema.columns) else schema.response
+    name = schema.response if spec.initial and column == len(spec.names) - 1 else spec.names[column]
     for known, per in units.items():
         if name in (known, f"const({known})"):
             return f"{unit} per {per}"
@@ -182,7 +187,7 @@ def history(spec: Specification, table: pd.DataFrame, ax: Any) -> Figure:
     figure, axes = panels(1 + len(names), ax)
     axes[0].plot(table["llf"], "o-", color=BLUE, markersize=4)
     axes[0].set_ylabel("log-likelihood")
-    clock = spec.schema.units.get(spec.schema.time, spec.schema.time)
+    clock = _time_unit(spec)
     for k, (name, axis) in enumerate(zip(names, axes[1:], strict=True)):
         for i, column in enumerate(spec.rate_names[k :: len(names)]):
             style, colour = "o" + _STYLES[i % len(_STYLES)], PALETTE[i % len(PALETTE)]

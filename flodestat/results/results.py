@@ -380,7 +380,7 @@ class Results(Coefficients):
         return plots.history(self._record.spec, self._history, ax)
 
     def plot_surface(self, term: str | None = None, *, level: Any = None, ax: Any = None) -> Figure:
-        """Plot `surface` as a heat map.
+        """Plot `surface` as a heat map, blank where the input is zero in every trial.
 
         Parameters
         ----------
