@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import time
 import tracemalloc
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -162,6 +163,7 @@ if __name__ == "__main__":
     names = parser.parse_args().parts or list(parts)
     if not set(names) <= set(parts):
         parser.error(f"choose among {', '.join(parts)}")
+    warnings.filterwarnings("ignore", "Left out")  # the missing responses, put there on purpose
     report("a solve", solve())
     for name in names:
         parts[name]()
