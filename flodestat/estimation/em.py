@@ -39,7 +39,7 @@ def maximise(
     descent = minimise(likelihood, likelihood.start(start), maxiter, tol, record)
     if start.size and not fixed and descent.converged:
         for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point)]:
-            rival = minimise(likelihood, x, maxiter, tol)
+            rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
             if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
                 descent = rival  # the history shows the move to it as one step
                 record(rival.point)
@@ -52,6 +52,21 @@ def maximise(
             descent = minimise(likelihood, descent.point.x, maxiter, tol, record)
     path, deviance, scale = (np.array(column) for column in zip(*rows, strict=True))
     return Ascent(path, deviance, scale, descent)
+
+
+def _challenge(
+    likelihood: Likelihood, x: Array, best: float, maxiter: int, tol: float
+) -> Descent[State]:
+    """Iterate from `x`, but give up when a step gains under 1% of the distance from `best`."""
+    enough = max(
+        (likelihood.at(np.clip(x, likelihood.lower, likelihood.upper)).value - best) / 200, tol
+    )
+    while True:
+        rival = minimise(likelihood, x, maxiter, enough)
+        needed = max((rival.point.value - best) / 100, tol)
+        if enough <= needed:
+            return rival
+        x, enough = rival.point.x, max(needed / 2, tol)
 
 
 def _other_basins(likelihood: Likelihood, best: State) -> list[Array]:

@@ -45,12 +45,19 @@ class Fit:
         return cls(design, sample, estimate, estimate.linearisation(design).cluster_grams(sample))
 
     @cached_property
-    def left_out(self) -> tuple[Array, Array]:
-        """The linearised solution from all clusters, and those that leave out one each."""
-        penalty = self.estimate.linearisation(self.design).padded(
-            self.estimate.penalty(self.design)
-        )
-        return leave_out.solutions(self.grams, penalty)
+    def total(self) -> Array:
+        """The cross-product of all clusters."""
+        return self.grams.sum(axis=0)
+
+    @cached_property
+    def penalty(self) -> Array:
+        """The fitted penalty on the linearised model's unknowns."""
+        return self.estimate.linearisation(self.design).padded(self.estimate.penalty(self.design))
+
+    @cached_property
+    def left_out(self) -> Array:
+        """The linearised solutions that leave out one cluster each."""
+        return leave_out.solutions(self.grams, self.total, self.penalty)
 
 
 def fit(design: Design, sample: Sample, settings: Settings) -> Fit:
@@ -99,8 +106,11 @@ class _EqualWeighting:
         self._equations, self._rough, self._settings = equations, rough, settings
         self.grams = rough.cluster_grams(equations.sample)
         penalties = rough.padded(equations.design.penalties)
-        weights = least_squares.tune(self.grams, penalties, equations.floor)
-        total, tuned = self.grams.sum(axis=0), weights @ penalties
+        count = min(len(self.grams), least_squares.TUNING_FOLDS)
+        folds = np.array([self.grams[fold::count].sum(axis=0) for fold in range(count)])
+        weights = least_squares.tune(folds, len(self.grams), penalties, equations.floor)
+        self.total = total = folds.sum(axis=0)
+        tuned = weights @ penalties
         edf = freedom.degrees_of_freedom(total, leave_out.inverse(total, tuned), rough.slices)
         self.penalty, relief = freedom.lightened(total, tuned, rough.slices, edf)
         self.weights = weights * equations.design.for_penalties(relief)
@@ -145,8 +155,8 @@ def _gain(equal: _EqualWeighting, model: Fit) -> tuple[float, float]:
     """
     design, estimate = model.design, model.estimate
     linear = estimate.linearisation(design)
-    full, left_out = model.left_out
-    left_out = left_out + np.append(np.zeros(linear.n_rates), estimate.coef) - full
+    full = leave_out.solve(model.total, leave_out.steadied(model.total, model.penalty))
+    left_out = model.left_out + np.append(np.zeros(linear.n_rates), estimate.coef) - full
     anchored = equal.grams
     if linear.n_rates:
         anchored = replace(linear, precision=None).cluster_grams(model.sample)
@@ -155,7 +165,7 @@ def _gain(equal: _EqualWeighting, model: Fit) -> tuple[float, float]:
         np.sqrt(leave_out.squared_errors(grams, estimates) * sizes)
         for grams, estimates in (
             (anchored, left_out),
-            (equal.grams, leave_out.solutions(equal.grams, equal.penalty)[1]),
+            (equal.grams, leave_out.solutions(equal.grams, equal.total, equal.penalty)),
         )
     ]
     difference = (errors[0] - errors[1]) / (errors[0].mean() + 1e-5 * sizes.mean())

@@ -99,12 +99,12 @@ class _Tuning:
 
     _PULL = 0.005
 
-    def __init__(self, grams: Array, penalties: Array, floor: float, centre: Array) -> None:
-        count = min(len(grams), TUNING_FOLDS)
-        self._folds = np.array([grams[fold::count].sum(axis=0) for fold in range(count)])
-        self._total = self._folds.sum(axis=0)
+    def __init__(
+        self, folds: Array, clusters: int, penalties: Array, floor: float, centre: Array
+    ) -> None:
+        self._folds, self._total = folds, folds.sum(axis=0)
         self._training = self._total - self._folds
-        self._penalties, self._floor, self._clusters = penalties, floor, min(len(grams), 1000)
+        self._penalties, self._floor, self._clusters = penalties, floor, min(clusters, 1000)
         self.centre = centre
         self.lower, self.upper = centre - 12, centre + 25
         self.reach = np.full(len(centre), 3.0)
@@ -134,12 +134,12 @@ class _Tuning:
         )
 
 
-def tune(grams: Array, penalties: Array, floor: float) -> Array:
-    """Return the penalties' weights that best predict clusters left out of the fit."""
+def tune(folds: Array, clusters: int, penalties: Array, floor: float) -> Array:
+    """Return the penalties' weights that best predict each fold, given its cross-product."""
     if not len(penalties):
         return np.empty(0)
-    information = np.einsum("cii->i", grams)[:-1]
+    information = np.einsum("cii->i", folds)[:-1]
     centre = np.log((penalties > 0) @ information / penalties.sum(axis=1) + 1e-100) - 4
-    criterion = _Tuning(grams, penalties, floor, centre)
+    criterion = _Tuning(folds, clusters, penalties, floor, centre)
     start = min((centre + shift for shift in (-5, 0, 5)), key=lambda x: criterion.at(x).value)
     return np.exp(minimise(criterion, start, maxiter=30, tol=0.005).point.x)

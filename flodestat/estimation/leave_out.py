@@ -121,19 +121,18 @@ def factorise(gram: Array, penalty: Array) -> Array:
     return linalg.cholesky(matrix)
 
 
-def solutions(grams: Array, penalty: Array) -> tuple[Array, Array]:
-    """Return the solution from all clusters, and those that leave out one each."""
-    total = grams.sum(axis=0)
+def solutions(grams: Array, total: Array, penalty: Array) -> Array:
+    """Return the solutions that leave out one cluster each; `total` is the sum of `grams`."""
     penalty = steadied(total, penalty)
-    penalised = linalg.add_diagonal(total, np.append(penalty, 0.0))
-    estimates = np.empty((len(grams), len(penalty)))
+    penalised = linalg.add_diagonal(total[:-1, :-1], penalty)
+    estimates, left = total[-1, :-1] - grams[:, -1, :-1], np.empty_like(penalised)
     for estimate, own in zip(estimates, grams, strict=True):
-        left = penalised - own
         try:
-            estimate[:] = linalg.solve_factored(linalg.cholesky(left[:-1, :-1]), left[-1, :-1])
+            np.subtract(penalised, own[:-1, :-1], out=left)
+            estimate[:] = linalg.solve_in_place(left, estimate)
         except np.linalg.LinAlgError:
             estimate[:] = solve(total - own, penalty)
-    return solve(total, penalty), estimates
+    return estimates
 
 
 def squared_errors(grams: Array, estimates: Array) -> Array:

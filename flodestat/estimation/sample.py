@@ -191,7 +191,8 @@ def moment_matrix(parts: Sequence[Batch]) -> Array:
 
 
 def _rows_per_batch(nodes: int, depth: int) -> int:
-    return max(1, BATCH_CELLS // (nodes * (depth + 1)))
+    rows = BATCH_CELLS / (nodes * (depth + 1))
+    return max(1, int(rows), min(8, int(4 * rows)))  # long trials go a few at a time, for speed
 
 
 def _alike(trials: Trials, level: Array) -> Iterator[tuple[bool, Array]]:

@@ -48,8 +48,8 @@ class Smoother:
     @classmethod
     def of(cls, fit: Fit) -> Smoother:
         """Linearise a fit."""
-        linear, total = fit.estimate.linearisation(fit.design), fit.grams.sum(axis=0)
-        slices, fitted = linear.slices, linear.padded(fit.estimate.penalty(fit.design))
+        linear, total = fit.estimate.linearisation(fit.design), fit.total
+        slices, fitted = linear.slices, fit.penalty
         inverse = leave_out.inverse(total, fitted)
         edf = degrees_of_freedom(total, inverse, slices)
         penalty, relief = lightened(total, fitted, slices, edf)
@@ -63,7 +63,9 @@ class Smoother:
 def jackknife(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
     """Leave out each cluster in turn; valid whatever the correlation within a cluster."""
     relieved = (smoother.relief < 1).any()
-    _, estimates = leave_out.solutions(fit.grams, smoother.penalty) if relieved else fit.left_out
+    estimates = (
+        leave_out.solutions(fit.grams, fit.total, smoother.penalty) if relieved else fit.left_out
+    )
     estimates = estimates - estimates.mean(axis=0)
     count = len(estimates)
     return estimates.T @ estimates * (count - 1) / count, count - 1.0
@@ -75,7 +77,7 @@ def model_based(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
     Equal weighting does not weigh by V, so there H gives way to ``Z' T' (T V T') T Z``, where
     T takes the initial state out of a curve.
     """
-    estimate, meat = fit.estimate, fit.grams.sum(axis=0)[:-1, :-1]
+    estimate, meat = fit.estimate, fit.total[:-1, :-1]
     if estimate.weighting == "equal":
         root, meat = np.sqrt(estimate.precision(fit.design)), np.zeros_like(meat)
         for _, propagation, projection, stack in estimate.linearisation(fit.design).stacks(
@@ -115,7 +117,7 @@ def estimated_bias(fit: Fit, smoother: Smoother) -> Array:
 
     The fit itself would not do for b: it has already lost the bends that cause the bias.
     """
-    total, light = fit.grams.sum(axis=0), smoother.penalty / _UNDERSMOOTHING
+    total, light = fit.total, smoother.penalty / _UNDERSMOOTHING
     factor = leave_out.factorise(total, leave_out.steadied(total, light))
     freed = linalg.solve_factored(factor, (smoother.penalty - light) * smoother.solution)
     return -smoother.inverse @ (smoother.penalty * (smoother.solution + freed))

@@ -43,6 +43,14 @@ def solve_factored(factor: Array, right: Array) -> Array:
     return lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 
 
+def solve_in_place(matrix: Array, right: Array) -> Array:
+    """Solve a positive definite system, destroying the matrix."""
+    _, solution, info = lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
+    if info:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return solution
+
+
 def inverse_from_factor(factor: Array) -> Array:
     """Return the inverse of ``factor @ factor.T``."""
     root = invert_factor(factor)

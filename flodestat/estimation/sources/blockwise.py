@@ -23,6 +23,8 @@ from flodestat.numerics.linalg import total
 from flodestat.numerics.ode import BLOCK, Integrator
 from flodestat.numerics.trials import Array
 
+_SWEEP = 8  # blocks multiplied at once, few enough to stay in the processor's cache
+
 
 def _in_blocks(curves: Array) -> Array:
     """Cut (rows, nodes) into (blocks, rows, BLOCK + 1); neighbouring blocks share a node."""
@@ -38,10 +40,11 @@ class Blockwise:
         self._count = total(batch.pattern_count for batch in parts)
         self._response = np.vstack([batch.response for batch in parts])
         self._y = _in_blocks(self._response)[..., 1:]
-        self._x, self._shapes = [], []
+        self._values, self._x, self._shapes = [], [], []
         for column, term in enumerate(design.terms):
             assert isinstance(term, Curve)
             values = np.vstack([batch.columns[column] for batch in parts])
+            self._values.append(values)
             self._x.append(_in_blocks(np.broadcast_to(values, self._response.shape)))
             self._shapes.append(_in_blocks(term.shapes(parts[0].grid)[:, 0]))
         self._moments = [[x.swapaxes(1, 2) @ z for z in self._x[p:]] for p, x in enumerate(self._x)]
@@ -78,6 +81,7 @@ class Blockwise:
         onto_y = self._y @ within.swapaxes(1, 2)
         # What a block's forcing adds to the next state, and its product with the free decay.
         onto_state = np.concatenate([forced[..., BLOCK:], within @ decay.swapaxes(1, 2)], axis=-1)
+        onto_state = np.ascontiguousarray(onto_state.swapaxes(1, 2))
         gram = np.zeros((design.size + 1,) * 2)
         against = np.empty((design.size + 1, trials, len(rows)))
         passed = np.empty((blocks, 2 * order, trials, design.size))
@@ -88,12 +92,16 @@ class Blockwise:
                 block = (shapes @ (kernel * moments) @ self._shapes[q].swapaxes(1, 2)).sum(axis=0)
                 gram[part, design.slices[q]] = block / 2 if p == q else block
             gram[part, -1] = np.einsum("bks,bs->k", shapes, np.einsum("bis,bis->bs", x, onto_y))
-            functions = shapes.swapaxes(1, 2)
-            passed[..., part] = x[:, None] @ (
-                onto_state.swapaxes(1, 2)[..., None] * functions[:, None]
-            )
-            weights = functions[..., None] * onto_rows[:, :, None]
-            against[part] = np.tensordot(x, weights, ((0, 2), (0, 1))).swapaxes(0, 1)
+            functions = np.ascontiguousarray(shapes.swapaxes(1, 2))
+            passed[..., part] = x[:, None] @ (onto_state[..., None] * functions[:, None])
+            if self._values[p].shape[1] == 1:  # constant within trials
+                against[part] = (shapes @ onto_rows).sum(axis=0)[:, None] * self._values[p]
+                continue
+            against[part] = 0.0
+            for first in range(0, blocks, _SWEEP):
+                some = slice(first, first + _SWEEP)
+                weights = np.einsum("bks,bsr->bskr", shapes[some], onto_rows[some], order="C")
+                against[part] += np.tensordot(x[some], weights, ((0, 2), (0, 1))).swapaxes(0, 1)
         states = np.zeros((blocks, order, trials * design.size))
         added, overlap = np.split(passed.reshape(blocks, 2 * order, -1), 2, axis=1)
         for block in range(blocks - 1):
