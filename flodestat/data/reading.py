@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import os
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from typing import IO, Any
 
@@ -81,7 +82,8 @@ def read_csv(
     if decimal not in (None, ".", ","):
         raise ValueError(f'`decimal` must be "." or ",", not {decimal!r}.')
     missing = set(map(str, na_values if pd.api.types.is_list_like(na_values) else [na_values]))
-    text = read_text(path, encoding, keys)
+    # An accent typed as a character of its own must not make a second trial or level.
+    text = unicodedata.normalize("NFC", read_text(path, encoding, keys))
     skip, sep = _find_header(text, keys, [sep] if sep else SEPARATORS)
     header, rows, lines = _read_rows(text, skip, sep)
     columns = _collect(_spell(header, keys), rows, lines, missing)

@@ -63,11 +63,13 @@ def fitting(frame, model=fs.flode, formula="y ~ x", **options):
 
 def fits():
     frame = simulated()
-    one = seconds(fitting(frame), 30)
-    report("flode, 100 x 50", one)
-    res = fitting(frame)()
-    taken = seconds(lambda: res.bootstrap(500, rng=0), 3)
-    report("500 bootstrap replicates", taken, f"{taken / one:.0f} fits")
+    fit = fitting(frame)
+    report("flode, 100 x 50", seconds(fit, 30))
+    res = fit()
+    # Runs of equal length, in turn, so that both meet the same disturbances.
+    works = (lambda: res.bootstrap(500, rng=0), lambda: [fit() for _ in range(50)])
+    taken, fifty = np.min([[seconds(work, 1) for work in works] for _ in range(3)], axis=0)
+    report("500 bootstrap replicates", taken, f"{50 * taken / fifty:.0f} fits")
     gaps = frame.assign(y=frame["y"].mask(np.random.default_rng(0).random(len(frame)) < 0.1))
     own = frame.assign(time=frame["time"] + np.random.default_rng(0).uniform(0, 0.01, len(frame)))
     gait = fs.datasets.load_gait().to_frame()

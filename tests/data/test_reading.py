@@ -160,3 +160,8 @@ def test_a_damaged_file_is_read_or_refused_in_our_words(start, length, junk):
         assert re.search(r"[.?] [A-Z].*\.$", str(error), re.S)  # a cause, then a remedy
     else:
         assert len(set(frame.paw if "paw" in frame else EXPECTED.paw) & set(EXPECTED.paw)) >= 2
+
+
+def test_both_spellings_of_an_accent_are_one_label():
+    data = read_csv(io.StringIO("trial,time,y\nZo\u00eb,0,1\nZoe\u0308,1,2\n"))
+    assert data.trials.tolist() == ["Zo\u00eb"]
