@@ -104,18 +104,20 @@ def _terms(record: Record, functions: Functions, alpha: float, constant: list[in
         if len(columns) > 1:
             rows.append([term, f"{edf[columns].sum():.1f}", "", *test(columns), ""])
         for column in columns:
-            first, *more = _exclusions(functions, column, alpha)
-            name, average = record.spec.names[column], number(functions.average(column))
+            band = functions.band(column, alpha, simultaneous=False, time=None)
+            first, *more = _exclusions(band)
+            name, effect = record.spec.names[column], functions.average(column)
+            # What is left of a term that was shrunk away is only where the iteration stopped.
+            average = number(effect) if abs(effect) > 1e-5 * band["se"].min() else "0"
             rows.append([name, f"{edf[column]:.1f}", average, *test([column]), first])
             rows += [["", "", "", "", "", line] for line in more]
     header = ["term", "edf", "avg effect", "F", "P>F", f"{100 * (1 - alpha):g}% band excludes 0"]
     return Table(rows, header, "lrrrrl")
 
 
-def _exclusions(functions: Functions, column: int, alpha: float) -> list[str]:
-    band = functions.band(column, alpha, simultaneous=False, time=None)
+def _exclusions(band: pd.DataFrame) -> list[str]:
     time, lower, upper = (band[name].to_numpy() for name in ("time", "lower", "upper"))
-    if functions.is_surface(column):
+    if "s" in band:
         return [f"on {np.mean((lower > 0) | (upper < 0)):.0%} of the surface"]
     decimals = max(0, 2 - int(np.floor(np.log10(time[-1] - time[0]) + 1e-9)))
     found = [
