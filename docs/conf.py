@@ -19,7 +19,17 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-doctest_global_setup = "import matplotlib; matplotlib.use('Agg')"
+# The docstrings' examples use their own module's names, as the API page says.
+doctest_global_setup = """
+import matplotlib
+import numpy as np
+import pandas as pd
+from flodestat import FunctionalDataFrame, read_csv
+from flodestat.datasets import *
+from flodestat.metrics import *
+from flodestat.simulation import *
+matplotlib.use("Agg")
+"""
 plot_include_source = True
 plot_formats = [("png", 100)]
 plot_html_show_formats = False
