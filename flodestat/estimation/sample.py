@@ -113,6 +113,7 @@ class Sample:
     units: int
     clusters: int
     unit: Array  # of each trial
+    grouped: bool  # whether the user's groups hold several trials
 
     @classmethod
     def build(
@@ -121,6 +122,7 @@ class Sample:
         """Standardise the trials, and condense them if they are very many."""
         unit = _canonical_units(trials, group, scaling)
         units = clusters = int(unit.max()) + 1
+        grouped = units < len(trials)
         affordable = max(20, _CLUSTER_CELLS // (design.size + design.n_rates + 1) ** 2)
         if units > min(MAX_CLUSTERS, affordable):
             clusters = min(BLOCKS, affordable)
@@ -137,7 +139,7 @@ class Sample:
             for own in np.split(rows, np.flatnonzero(np.diff(unit[rows])) + 1):
                 parts = _cut(trials, own, level, unit, design, scaling, complete, depth=1)
                 made += condensed([batch for _, batch in parts], design)
-        return cls(tuple(made), units, clusters, unit)
+        return cls(tuple(made), units, clusters, unit, grouped)
 
     @cached_property
     def trials(self) -> float:

@@ -16,10 +16,12 @@ from flodestat.estimation import leave_out
 from flodestat.estimation.fit import Fit
 from flodestat.estimation.freedom import degrees_of_freedom, lightened
 from flodestat.estimation.projection import cross_product, per_trial
+from flodestat.inference.resampling import Failure, Replicator, WarmRefit
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
 
 _UNDERSMOOTHING = 10.0
+_REFITTED_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,32 @@ class Smoother:
 
 def jackknife(fit: Fit, smoother: Smoother) -> tuple[Array, float]:
     """Leave out each cluster in turn; valid whatever the correlation within a cluster."""
-    relieved = (smoother.relief < 1).any()
-    estimates = (
-        leave_out.solutions(fit.grams, fit.total, smoother.penalty) if relieved else fit.left_out
-    )
+    estimates = _refitted(fit, smoother)
+    if estimates is None and (smoother.relief < 1).any():
+        estimates = leave_out.solutions(fit.grams, fit.total, smoother.penalty)
+    elif estimates is None:
+        estimates = fit.left_out
     estimates = estimates - estimates.mean(axis=0)
     count = len(estimates)
     return estimates.T @ estimates * (count - 1) / count, count - 1.0
+
+
+def _refitted(fit: Fit, smoother: Smoother) -> Array | None:
+    """Really leave out each group, where linearising the mean would not do.
+
+    The likelihood also learns the rates from the covariance within trials. What groups do to that
+    does not average out over their trials, so with many trials a group it is most of the error.
+    """
+    design, sample, estimate = fit.design, fit.sample, fit.estimate
+    by_likelihood = estimate.weighting == "model" and estimate.per_trial is None
+    moves = design.n_rates and estimate.rates_estimated and by_likelihood
+    if not (moves and sample.grouped and sample.clusters <= _REFITTED_GROUPS):
+        return None
+    refit = WarmRefit(design, sample, estimate, smoother.relief, refit_rates=True)
+    replicator = Replicator(sample, design.levels, refit)
+    cluster = np.arange(sample.units) % sample.clusters
+    draws = [replicator.replicate((cluster != out) * 1) for out in range(sample.clusters)]
+    return None if any(isinstance(draw, Failure) for draw in draws) else np.array(draws)
 
 
 def model_based(fit: Fit, smoother: Smoother) -> tuple[Array, float]:

@@ -101,11 +101,14 @@ class Replicator:
     def __call__(self, seeds: Array) -> list[Array | Failure]:
         """Run one replicate for each seed."""
         with single_threaded():
-            return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
+            return [self.replicate(self._counts(np.random.default_rng(seed))) for seed in seeds]
 
-    def _replicate(self, rng: np.random.Generator) -> Array | Failure:
+    def _counts(self, rng: np.random.Generator) -> Array:
         units = len(self._grams)
-        counts = np.bincount(rng.integers(units, size=units), minlength=units)
+        return np.bincount(rng.integers(units, size=units), minlength=units)
+
+    def replicate(self, counts: Array) -> Array | Failure:
+        """Refit with each unit counted this often."""
         present = counts @ self._levels > 0
         if not present.all():
             return Failure(level=int(present.argmin()))

@@ -50,6 +50,16 @@ def test_groups_restore_coverage():
     assert plain < 0.88 < 0.91 < grouped
 
 
+def test_the_jackknife_over_large_groups_matches_refitting_by_hand():
+    frame = fs.simulation.simulate_flode(3000, 25, rng=0, n_groups=10).data.to_frame()
+    res = fs.flode("y ~ x", frame, groups="subject").fit(weighting="model")
+    alphas = [
+        fs.flode("y ~ x", frame[frame.subject != out]).fit(weighting="model").alpha
+        for out in frame.subject.unique()
+    ]
+    assert_allclose(res.bse["alpha"], 3 * np.std(alphas), rtol=0.05)  # penalties are held
+
+
 def test_a_weak_effect_is_found_and_a_term_shrunk_away_keeps_a_band():
     frame = small(100, 30, coef={"x": 3.0}).assign(z=small(100, 30, rng=5).x)
     res = fs.flode("y ~ x + z", frame).fit()
