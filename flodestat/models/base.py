@@ -38,14 +38,14 @@ class Model:
         cls: type[M], formula: str, data: Any, labels: dict[str, Any], **options: Any
     ) -> tuple[M, Table]:
         """Return a model that is yet to be specified, and its data."""
-        table = prepare(formula, data, labels=_given(labels), scope=caller_scope(), **options)
+        table = prepare(formula, data, labels=labels, scope=caller_scope(), **options)
         return cls.__new__(cls), table
 
     @staticmethod
     def _from_arrays(
         endog: Any, exog: Any, time: Any, labels: dict[str, Any], missing: str
     ) -> Table:
-        return prepare_arrays(endog, exog, time, labels=_given(labels), missing=missing)
+        return prepare_arrays(endog, exog, time, labels=labels, missing=missing)
 
     def _specify(
         self,
@@ -183,10 +183,6 @@ class Model:
         CrossValidation
         """
         return cross_validation.cross_validate(self._spec, folds, rng, n_jobs, fit_options)
-
-
-def _given(labels: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in labels.items() if value is not None}
 
 
 def _levels_without_intercept(dataset: Dataset) -> tuple[int, ...]:
