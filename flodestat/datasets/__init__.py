@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.frames.frame import FunctionalDataFrame
 
 __all__ = ["load_gait", "load_weather"]
 

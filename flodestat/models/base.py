@@ -9,10 +9,10 @@ import numpy as np
 
 from flodestat._arguments import flag, whole
 from flodestat._scope import caller_scope
-from flodestat.data.dataset import Dataset, Schema, prepare, prepare_arrays
 from flodestat.estimation.design import Design
 from flodestat.estimation.dynamics import Dynamics
 from flodestat.estimation.terms import SHRINKAGE, Curve, Term
+from flodestat.formula import Dataset, Encoder, prepare, prepare_arrays
 from flodestat.models import cross_validation, fitting
 from flodestat.numerics.trials import Array
 from flodestat.results.results import Results
@@ -23,7 +23,7 @@ MAX_COEFFICIENTS = 2000
 MAX_TRIAL_CELLS = 50_000_000  # of one trial's design
 MAX_LEVELS = 50
 
-Table = tuple[Schema, Dataset]
+Table = tuple[Encoder, Dataset]
 M = TypeVar("M", bound="Model")
 
 
@@ -87,7 +87,7 @@ class Model:
         _check_labels(self._spec)
         self._standardised = fitting.standardised(self._spec)
 
-    def _basis_size(self, n_basis: int | None, schema: Schema, step: float) -> int:
+    def _basis_size(self, n_basis: int | None, schema: Encoder, step: float) -> int:
         points = round(1 / step) + 1 if schema.grid is None else len(schema.grid)
         if n_basis is None:
             return min(self._default_basis, max(4, points // 2))

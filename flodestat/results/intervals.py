@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat._arguments import flag, significance
-from flodestat.data.dataset import Dataset
+from flodestat.formula import Dataset
 from flodestat.inference.bands import t_quantile
 from flodestat.numerics import splines
 from flodestat.numerics.trials import Array

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat._plotting import BLUE, GREY, PALE, PALETTE, VERMILION, axis_label, literal, panels
-from flodestat.data.cleaning import elapsed_unit
+from flodestat.frames.cleaning import elapsed_unit
 from flodestat.numerics.trials import Array
 from flodestat.results.functions import Functions
 from flodestat.results.prediction import training_curves

@@ -12,13 +12,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from flodestat._arguments import choice
-from flodestat.data.dataset import Dataset
 from flodestat.estimation import trajectories
 from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate
 from flodestat.estimation.sample import Batch, batches
 from flodestat.estimation.scaling import Scaling
 from flodestat.estimation.terms import Grid, Surface
+from flodestat.formula import Dataset
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array, Trials
 from flodestat.results.specification import Record, Specification, level_codes

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from flodestat._arguments import suggestion
-from flodestat.data.dataset import Dataset, Schema
 from flodestat.estimation.design import Design
 from flodestat.estimation.estimate import Estimate
 from flodestat.estimation.fit import Settings
 from flodestat.estimation.sample import Sample
 from flodestat.estimation.scaling import Scaling
+from flodestat.formula import Dataset, Encoder
 from flodestat.inference.uncertainty import Uncertainty
 from flodestat.numerics.trials import Array, Trials
 
@@ -40,7 +40,7 @@ class Specification:
     """
 
     model: str
-    schema: Schema
+    schema: Encoder
     dataset: Dataset
     design: Design
     offsets: tuple[int, ...]

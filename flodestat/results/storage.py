@@ -24,13 +24,13 @@ from typing import Any
 import numpy as np
 
 from flodestat._version import __version__
-from flodestat.data.dataset import from_state, to_state
 from flodestat.estimation.design import Design
 from flodestat.estimation.dynamics import KINDS, Dynamics
 from flodestat.estimation.estimate import Estimate, History
 from flodestat.estimation.fit import Settings
 from flodestat.estimation.scaling import Scaling
 from flodestat.estimation.terms import Curve, Surface
+from flodestat.formula import from_state, to_state
 from flodestat.inference.uncertainty import Uncertainty
 from flodestat.numerics.trials import Array
 from flodestat.results.specification import Options, Record, Specification

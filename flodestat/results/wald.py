@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from flodestat.data.formula import linear_constraint
+from flodestat.formula import linear_constraint
 from flodestat.inference.hypotheses import f_pvalue, restriction_test
 from flodestat.numerics.trials import Array
 from flodestat.results.functions import Functions

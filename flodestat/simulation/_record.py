@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.frames.frame import FunctionalDataFrame
 from flodestat.simulation._draws import EFFECT_SPLINES, Draws
 from flodestat.simulation._quadrature import Array, bsplines
 

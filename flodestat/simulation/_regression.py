@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.frames.frame import FunctionalDataFrame
 from flodestat.simulation._arguments import Coefficient, Function, Seed, Settings, coefficients
 from flodestat.simulation._draws import (
     EFFECT_SPLINES,

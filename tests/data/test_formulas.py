@@ -4,7 +4,7 @@ import numpy as np
 import patsy
 import pytest
 
-from flodestat.data.dataset import Column, prepare
+from flodestat.formula.preparing import Column, prepare
 
 
 def names(schema):

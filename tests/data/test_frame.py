@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.frames.frame import FunctionalDataFrame
 
 
 def test_curves_covariates_and_the_long_frame(frame):

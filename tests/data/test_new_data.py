@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flodestat.data.dataset import prepare
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.formula.preparing import prepare
+from flodestat.frames.frame import FunctionalDataFrame
 
 
 @pytest.fixture

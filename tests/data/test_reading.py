@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flodestat.data.reading import read_csv
+from flodestat.files.reading import read_csv
 
 CLEAN = (
     "trial,time,paw,EMG µV,mouse\n"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flodestat.data import layout
-from flodestat.data.dataset import prepare, prepare_arrays
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.formula.preparing import prepare, prepare_arrays
+from flodestat.frames import layout
+from flodestat.frames.frame import FunctionalDataFrame
 
 FORMULA = "y ~ x + load + C(mouse)"
 

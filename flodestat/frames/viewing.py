@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from flodestat._plotting import BLUE, axis_label, panels
-from flodestat.data.cleaning import counted, is_factor, not_a_column
-from flodestat.data.grid import find_grid, inner_steps, nearest
-from flodestat.data.layout import Layout, Table, check_size, decode
+from flodestat.frames.cleaning import counted, is_factor, not_a_column
+from flodestat.frames.grid import find_grid, inner_steps, nearest
+from flodestat.frames.layout import Layout, Table, check_size, decode
 from flodestat.numerics.trials import Array
 
 if TYPE_CHECKING:

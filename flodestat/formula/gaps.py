@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flodestat.data.cleaning import counted, listing, show
-from flodestat.data.layout import Layout
-from flodestat.data.nodes import Spans
+from flodestat.formula.nodes import Spans
+from flodestat.frames.cleaning import counted, listing, show
+from flodestat.frames.layout import Layout
 from flodestat.numerics.trials import Array
 
 

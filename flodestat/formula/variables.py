@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import Locate, listing, show
+from flodestat.frames.cleaning import Locate, listing, show
 from flodestat.numerics.trials import Array
 
 

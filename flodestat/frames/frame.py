@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data import reshaping
-from flodestat.data.cleaning import counted, elapsed_unit, listing, not_a_column
-from flodestat.data.layout import Table, read_table
-from flodestat.data.recording import recording_to_long
-from flodestat.data.viewing import column_view, outline, plot_curves
+from flodestat.frames import reshaping
+from flodestat.frames.cleaning import counted, elapsed_unit, listing, not_a_column
+from flodestat.frames.layout import Table, read_table
+from flodestat.frames.recording import recording_to_long
+from flodestat.frames.viewing import column_view, outline, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import MISSING_TEXT
+from flodestat.frames.cleaning import MISSING_TEXT
 from flodestat.numerics.trials import Array
 
 

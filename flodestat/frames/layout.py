@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import (
+from flodestat.frames.cleaning import (
     check_frame,
     clock,
     factorize,

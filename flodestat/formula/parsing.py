@@ -1,7 +1,7 @@
 """Formulas: parsing, stateful transforms and the coding of factors. The one user of patsy.
 
 patsy never sees the whole table. It parses the formula, evaluates single expressions, and chooses
-contrasts from a one-row stand-in. `flodestat.data.design` multiplies the columns out, so that what
+contrasts from a one-row stand-in. `flodestat.formula.columns` multiplies the columns out, so that what
 is constant within a trial is stored once a trial.
 """
 
@@ -19,7 +19,7 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
-from flodestat.data import names
+from flodestat.formula import names
 from flodestat.numerics.trials import Array
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data import arrays
-from flodestat.data.cleaning import clock, clock_shift, elapsed_unit, show
-from flodestat.data.design import Column
-from flodestat.data.frame import FunctionalDataFrame, as_table
-from flodestat.data.gaps import Report
-from flodestat.data.labels import Labels, match_labels
-from flodestat.data.nodes import Axis
-from flodestat.data.recipe import Recipe
-from flodestat.data.sampling import sample_new
+from flodestat.formula.columns import Column
+from flodestat.formula.gaps import Report
+from flodestat.formula.labels import Labels, match_labels
+from flodestat.formula.nodes import Axis
+from flodestat.formula.recipe import Recipe
+from flodestat.formula.sampling import sample_new
+from flodestat.frames import arrays
+from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit, show
+from flodestat.frames.frame import FunctionalDataFrame, as_table
 from flodestat.numerics.trials import Array, Trials
 
 
@@ -94,7 +94,7 @@ class Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Schema:
+class Encoder:
     """How a table becomes a model's arrays.
 
     Attributes

@@ -1,7 +1,7 @@
 """A schema and its training dataset as JSON and plain arrays. This is a file format.
 
 `to_state` gives a JSON object and a dict of numeric arrays. Below, *array* is a key into that dict
-(an array used twice is stored once), and *index* is as `flodestat.data.indexes` describes.
+(an array used twice is stored once), and *index* is as `flodestat.formula.indexes` describes.
 
 ===============  ==============================================================================
 Key              Value
@@ -26,7 +26,7 @@ Key              Value
 ===============  ==============================================================================
 
 `from_state` neither parses nor evaluates the formula, and imports nothing that the state names.
-The first `Schema.build` evaluates it on the raw columns, to recover what its transforms learnt.
+The first `Encoder.build` evaluates it on the raw columns, to recover what its transforms learnt.
 """
 
 from __future__ import annotations
@@ -38,17 +38,17 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.data.design import Column
-from flodestat.data.indexes import decode_index, decode_value, encode_index, encode_value
-from flodestat.data.labels import Labels
-from flodestat.data.nodes import Axis
-from flodestat.data.recipe import Recipe
-from flodestat.data.sample import Sample, Variable
-from flodestat.data.schema import Dataset, Schema
+from flodestat.formula.columns import Column
+from flodestat.formula.encoder import Dataset, Encoder
+from flodestat.formula.indexes import decode_index, decode_value, encode_index, encode_value
+from flodestat.formula.labels import Labels
+from flodestat.formula.nodes import Axis
+from flodestat.formula.recipe import Recipe
+from flodestat.formula.variables import Sample, Variable
 from flodestat.numerics.trials import Array, Trials
 
 
-def to_state(schema: Schema, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
+def to_state(schema: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a schema and the dataset that was prepared with it, as JSON and arrays."""
     arrays: dict[str, Array] = {}
     keys: dict[int, str] = {}
@@ -115,7 +115,7 @@ def to_state(schema: Schema, dataset: Dataset) -> tuple[dict[str, Any], dict[str
 
 def from_state(
     meta: Mapping[str, Any], arrays: Mapping[str, Array], scope: Mapping[str, Any] = {}
-) -> tuple[Schema, Dataset]:
+) -> tuple[Encoder, Dataset]:
     """Undo `to_state`. `scope` may supply the functions that the formula calls."""
     try:
         schema, dataset = _restore(meta, arrays, scope)
@@ -130,7 +130,7 @@ def from_state(
 
 def _restore(
     meta: Mapping[str, Any], arrays: Mapping[str, Array], scope: Mapping[str, Any]
-) -> tuple[Schema, Dataset]:
+) -> tuple[Encoder, Dataset]:
     loaded: dict[str, Array] = {}
 
     def get(key: str | None) -> Any:
@@ -163,7 +163,7 @@ def _restore(
         if callable(scope.get(word)) or isinstance(scope.get(word), ModuleType)
     }
     names = tuple(column.name for column in columns)
-    schema = Schema(
+    schema = Encoder(
         formula=meta["formula"],
         response=meta["response"],
         trial=tuple(decode_value(name) for name in meta["trial"]),

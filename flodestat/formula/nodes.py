@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flodestat.data.cleaning import Locate, show
-from flodestat.data.grid import NOISE, find_grid, inner_steps, nearest
-from flodestat.data.layout import Layout, check_size
+from flodestat.frames.cleaning import Locate, show
+from flodestat.frames.grid import NOISE, find_grid, inner_steps, nearest
+from flodestat.frames.layout import Layout, check_size
 from flodestat.numerics.trials import Array
 
 

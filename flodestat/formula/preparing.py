@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.data import arrays
-from flodestat.data.design import Column, check_width, learn
-from flodestat.data.formula import parse
-from flodestat.data.frame import FunctionalDataFrame, as_table
-from flodestat.data.gaps import Report
-from flodestat.data.labels import Labels, read_labels
-from flodestat.data.layout import Table
-from flodestat.data.recipe import Recipe, in_order
-from flodestat.data.sampling import column_names, sample_training
-from flodestat.data.schema import Dataset, Schema
-from flodestat.data.state import from_state, to_state
+from flodestat.formula.columns import Column, check_width, learn
+from flodestat.formula.encoder import Dataset, Encoder
+from flodestat.formula.gaps import Report
+from flodestat.formula.labels import Labels, read_labels
+from flodestat.formula.parsing import parse
+from flodestat.formula.recipe import Recipe, in_order
+from flodestat.formula.sampling import column_names, sample_training
+from flodestat.formula.state import from_state, to_state
+from flodestat.frames import arrays
+from flodestat.frames.frame import FunctionalDataFrame, as_table
+from flodestat.frames.layout import Table
 from flodestat.numerics.trials import Trials
 
 __all__ = [
     "Column",
     "Dataset",
+    "Encoder",
     "Labels",
-    "Schema",
     "from_state",
     "prepare",
     "prepare_arrays",
@@ -41,7 +41,7 @@ def prepare(
     labels: Mapping[str, Any] = {},
     missing: str = "drop",
     scope: Mapping[str, Any] = {},
-) -> tuple[Schema, Dataset]:
+) -> tuple[Encoder, Dataset]:
     """Evaluate a formula on the trials of a table.
 
     Parameters
@@ -70,7 +70,7 @@ def prepare(
 
 def prepare_arrays(
     endog: Any, exog: Any, time: Any, *, labels: Mapping[str, Any] = {}, missing: str = "drop"
-) -> tuple[Schema, Dataset]:
+) -> tuple[Encoder, Dataset]:
     """Prepare an N x J response and N x J x P inputs, at times of shape (J,) or (N, J).
 
     No intercept is added. A column of ones is named ``Intercept``, the others ``x1``, ``x2`` and
@@ -93,7 +93,7 @@ def _prepare(
     scope: Mapping[str, Any],
     ids_seen: bool,
     order: tuple[str, ...] | None = None,
-) -> tuple[Schema, Dataset]:
+) -> tuple[Encoder, Dataset]:
     if missing not in ("drop", "raise"):
         raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
     available = list(column_names(table))
@@ -123,7 +123,7 @@ def _prepare(
         for argument, given in labels.items()
         if given is not None
     }
-    schema = Schema(
+    schema = Encoder(
         formula=text,
         response=name,
         trial=table.trial,

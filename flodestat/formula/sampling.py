@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flodestat.data.cleaning import counted, is_factor, not_a_column
-from flodestat.data.formula import Formula
-from flodestat.data.gaps import Report, bridge, find_spans
-from flodestat.data.layout import Table, check_size
-from flodestat.data.nodes import Axis, Nodes, Spans, find_nodes, learn_axis
-from flodestat.data.sample import Sample, Variable, match_levels, used_levels
+from flodestat.formula.gaps import Report, bridge, find_spans
+from flodestat.formula.nodes import Axis, Nodes, Spans, find_nodes, learn_axis
+from flodestat.formula.parsing import Formula
+from flodestat.formula.variables import Sample, Variable, match_levels, used_levels
+from flodestat.frames.cleaning import counted, is_factor, not_a_column
+from flodestat.frames.layout import Table, check_size
 from flodestat.numerics.trials import Array
 
 

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.data.design import Design, learn
-from flodestat.data.formula import parse
-from flodestat.data.sample import Sample
+from flodestat.formula.columns import Design, learn
+from flodestat.formula.parsing import parse
+from flodestat.formula.variables import Sample
 from flodestat.numerics.trials import Array, Trials
 
 

@@ -13,7 +13,7 @@ from collections.abc import Collection, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
-from flodestat.data.cleaning import not_a_column
+from flodestat.frames.cleaning import not_a_column
 
 PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import float_array
-from flodestat.data.layout import Layout, Table, arrange, check_size
-from flodestat.data.reshaping import time_array
+from flodestat.frames.cleaning import float_array
+from flodestat.frames.layout import Layout, Table, arrange, check_size
+from flodestat.frames.reshaping import time_array
 from flodestat.numerics.trials import Array
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import (
+from flodestat.frames.cleaning import (
     check_frame,
     clock,
     float_array,
@@ -17,7 +17,7 @@ from flodestat.data.cleaning import (
     not_a_column,
     show,
 )
-from flodestat.data.layout import Table, check_size
+from flodestat.frames.layout import Table, check_size
 from flodestat.numerics.trials import Array
 
 # Ways to read a wide table's column as a name and a position: paw_3, paw_0.25, paw3.

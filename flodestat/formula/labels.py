@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import listing, not_a_column, show
-from flodestat.data.layout import Table
-from flodestat.data.sample import match_levels, used_levels
+from flodestat.formula.variables import match_levels, used_levels
+from flodestat.frames.cleaning import listing, not_a_column, show
+from flodestat.frames.layout import Table
 from flodestat.numerics.trials import Array
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import factorize, listing, show
-from flodestat.data.formula import (
+from flodestat.formula.names import restore
+from flodestat.formula.parsing import (
     Expression,
     Formula,
     Kind,
@@ -23,9 +23,9 @@ from flodestat.data.formula import (
     expand,
     reason,
 )
-from flodestat.data.layout import check_size
-from flodestat.data.names import restore
-from flodestat.data.sample import Sample, Variable, match_levels
+from flodestat.formula.variables import Sample, Variable, match_levels
+from flodestat.frames.cleaning import factorize, listing, show
+from flodestat.frames.layout import check_size
 from flodestat.numerics.trials import Array
 
 MAX_COLUMNS = 100

@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cells import Cells, choose_decimals, clock_times
-from flodestat.data.cleaning import listing, not_a_column
-from flodestat.data.decoding import read_text
-from flodestat.data.frame import FunctionalDataFrame
+from flodestat.files.cells import Cells, choose_decimals, clock_times
+from flodestat.files.decoding import read_text
+from flodestat.frames.cleaning import listing, not_a_column
+from flodestat.frames.frame import FunctionalDataFrame
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.data.cleaning import check_frame, clock, not_a_column, show
-from flodestat.data.layout import Layout, Table, check_size
-from flodestat.data.reshaping import check_points, resample
+from flodestat.frames.cleaning import check_frame, clock, not_a_column, show
+from flodestat.frames.layout import Layout, Table, check_size
+from flodestat.frames.reshaping import check_points, resample
 from flodestat.numerics.trials import Array
 
 

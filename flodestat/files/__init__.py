@@ -1,0 +1,1 @@
+"""Text files as labs save them."""

@@ -1,0 +1,1 @@
+"""`FunctionalDataFrame`: checking, reshaping and viewing tables of trials."""
