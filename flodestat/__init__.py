@@ -5,9 +5,9 @@ The names in ``__all__`` are the public interface. The subpackages that they com
 
 from flodestat import datasets, metrics, simulation
 from flodestat._version import __version__
-from flodestat.comparison import compare
 from flodestat.files.reading import read_csv
 from flodestat.frames.frame import FunctionalDataFrame
+from flodestat.models.comparison import compare
 from flodestat.models.fconc import FConc
 from flodestat.models.fhist import FHist
 from flodestat.models.flode import Flode

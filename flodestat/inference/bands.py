@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from flodestat.estimation.identifiability import runs
+from flodestat.fitting.identifiability import runs
 from flodestat.numerics.trials import Array
 
 _SIMULATIONS = 10_000

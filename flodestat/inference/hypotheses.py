@@ -23,7 +23,7 @@ def term_test(
 
     `estimate` and `covariance` are those of the columns' coefficients; `df` is the latter's.
     """
-    places = np.r_[tuple(smoother.slices[column] for column in columns)]
+    places = np.r_[tuple(smoother.linear.slices[column] for column in columns)]
     inverse, root = smoother.inverse[np.ix_(places, places)], np.sqrt(smoother.penalty[places])
     if root.all():
         lost, directions = np.linalg.eigh(inverse * root * root[:, None])

@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.estimation import identifiability
-from flodestat.estimation.design import Design
-from flodestat.estimation.estimate import Estimate
-from flodestat.estimation.initial_prior import Tilt
-from flodestat.estimation.least_squares import LeastSquares
-from flodestat.estimation.likelihood import Likelihood
-from flodestat.estimation.normal_equations import NormalEquations
-from flodestat.estimation.optimiser import Refittable, minimise, polish
-from flodestat.estimation.sample import Sample
+from flodestat.fitting import identifiability
+from flodestat.fitting.estimate import Estimate
+from flodestat.fitting.initial_prior import Tilt
+from flodestat.fitting.least_squares import LeastSquares
+from flodestat.fitting.likelihood import Likelihood
+from flodestat.fitting.normal_equations import NormalEquations
+from flodestat.fitting.projection import Weighting
+from flodestat.fitting.sample import Sample
+from flodestat.numerics.optimiser import Refittable, minimise, polish
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
 
 _MAXITER = 200
 
-# From each unit's count to [rates, coef], or to None if the fit does not converge.
+# From each unit's count to [theta, coef], or to None if the fit does not converge.
 Refit = Callable[[Array], Array | None]
 
 
@@ -37,55 +38,57 @@ class Failure:
 class WarmRefit:
     """Refits the engine's models under the weighting that the whole sample chose.
 
-    With `refit_rates`, the terms' penalties are held: a trial drawn twice would pass for signal
-    when they are chosen, and the smoothing bias is accounted for separately. Without, the rates
-    are held and, under model weighting, every variance is refitted, as in the paper.
+    With `refit_theta`, the terms' penalties are held: a trial drawn twice would pass for signal
+    when they are chosen, and the smoothing bias is accounted for separately. Without, theta
+    is held and, under model weighting, every variance is refitted, as in the paper.
     """
 
     def __init__(
-        self, design: Design, sample: Sample, estimate: Estimate, relief: Array, refit_rates: bool
+        self, design: Design, sample: Sample, estimate: Estimate, relief: Array, refit_theta: bool
     ) -> None:
         self._design, self._sample, self._estimate = design, sample, estimate
-        self._refit_rates, self._fixed = refit_rates, not (refit_rates and estimate.rates_estimated)
+        self._refit_theta, self._fixed = refit_theta, not (refit_theta and estimate.theta_estimated)
         self._weights = estimate.history.term_weights[-1] * design.for_penalties(relief)
-        self._start = np.log1p(estimate.rates).ravel()
+        self._start = design.parameters.transformed(estimate.theta)
         self._tilt: Tilt | None = None
         if estimate.weighting == "model":
             weights = np.append(estimate.history.effect_weights[-1], self._weights)
             self._start = np.append(self._start, np.log(weights))
             if design.dynamics.hidden_state and not self._fixed:
-                self._tilt = Tilt.at(design, sample, estimate.rates, estimate.precision(design))
+                self._tilt = Tilt.at(
+                    design, sample, estimate.theta, Weighting("model", estimate.precision(design))
+                )
         criterion = self._criterion(sample)
         self._hessian = criterion.slope(criterion.at(self._start), careful=True).hessian
         # Lightened penalties move the optimum a little; the draws are to scatter about the fit.
-        self._shift = np.zeros(design.n_rates + design.size)
-        if refit_rates and (relief < 1).any():
+        self._shift = np.zeros(design.parameters.size + design.size)
+        if refit_theta and (relief < 1).any():
             point = minimise(criterion, self._start, _MAXITER, tol=1e-6).point
-            self._start, moved = point.x, np.append(point.solution.rates, point.solution.coef)
-            self._shift = np.append(estimate.rates, estimate.coef) - moved
+            self._start, moved = point.x, np.append(point.solution.theta, point.solution.coef)
+            self._shift = np.append(estimate.theta, estimate.coef) - moved
 
     def __call__(self, counts: Array) -> Array | None:
         """Refit with each unit counted as often as it was drawn."""
         criterion = self._criterion(self._sample.reweighted(counts))
         if not (criterion.lower < criterion.upper).any():
             point = criterion.at(self._start)
-        elif self._refit_rates:
+        elif self._refit_theta:
             point = polish(criterion, self._start, self._hessian, _MAXITER)
         else:
             descent = minimise(criterion, self._start, _MAXITER, tol=1e-3)
             point = descent.point if descent.converged else None
         if point is None:
             return None
-        return np.append(point.solution.rates, point.solution.coef) + self._shift
+        return np.append(point.solution.theta, point.solution.coef) + self._shift
 
     def _criterion(self, sample: Sample) -> Refittable[Any]:
-        equations, rates = NormalEquations(self._design, sample), self._estimate.rates
+        equations, theta = NormalEquations(self._design, sample), self._estimate.theta
         if self._estimate.weighting == "equal":
             penalty = self._weights @ self._design.penalties
-            return LeastSquares(equations, rates if self._fixed else None, penalty)
-        likelihood = Likelihood(equations, rates, self._fixed, self._tilt)
-        if self._refit_rates:
-            likelihood.hold(self._start, slice(len(self._start) - len(self._weights), None))
+            return LeastSquares(equations, theta if self._fixed else None, penalty)
+        likelihood = Likelihood(equations, theta, self._fixed, self._tilt)
+        if self._refit_theta:
+            likelihood.hold(self._start, "terms")
         return likelihood
 
 

@@ -7,15 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flodestat.estimation.fit import Fit
-from flodestat.inference.covariance import COV_TYPES, Smoother, bias_root, estimated_bias
+from flodestat.inference.covariance import COV_TYPES, Smoother
 from flodestat.inference.hypotheses import term_test
 from flodestat.numerics.trials import Array
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The errors of [rates, coef], in the engine's units. Fixed rates have none.
+    """The errors of [theta, coef], in the engine's units. A fixed theta has none.
 
     Attributes
     ----------
@@ -25,7 +24,6 @@ class Uncertainty:
         The smoothing bias of these particular functions, estimated.
     df : float
         Of the t distribution.
-    clusters : int
     edf, relief : ndarray
         For each column; see `Smoother`.
     tests : ndarray, (tested sets of columns, 2)
@@ -36,7 +34,6 @@ class Uncertainty:
     smoothing: Array
     bias: Array
     df: float
-    clusters: int
     edf: Array
     relief: Array
     tests: Array
@@ -48,36 +45,32 @@ class Uncertainty:
 
 
 def assess(
-    fit: Fit, cov_type: str, tested: Sequence[Sequence[int]], uncentre: tuple[Array, Array]
+    smoother: Smoother,
+    cov_type: str,
+    tested: Sequence[Sequence[int]],
+    uncentre: tuple[Array, Array],
 ) -> Uncertainty:
     """Find the covariance, and test each set of columns in `tested`.
 
-    `uncentre` is the affine map from [rates, coef] to the coefficients of uncentred columns,
+    `uncentre` is the affine map from [theta, coef] to the coefficients of uncentred columns,
     since it is the user's intercept that is tested, not the engine's.
     """
-    smoother = Smoother.of(fit)
-    sampling, df = COV_TYPES[cov_type](fit, smoother)
-    root = bias_root(fit, smoother)
-    n_rates, held = fit.design.n_rates, fit.design.n_rates + fit.design.size - len(sampling)
-    point = np.append(fit.estimate.rates, smoother.solution[n_rates - held :])
+    linear, root = smoother.linear, smoother.bias_root
+    sampling, df = COV_TYPES[cov_type](smoother)
+    held = linear.theta.size - linear.n_theta
+    point = np.append(linear.theta, smoother.solution[linear.n_theta :])
     tests = []
     for columns in tested:
-        places = np.r_[tuple(fit.design.slices[column] for column in columns)]
+        places = np.r_[tuple(linear.design.slices[column] for column in columns)]
         matrix = uncentre[0][places]
         estimate, matrix = matrix @ point + uncentre[1][places], matrix[:, held:]
         # A term that is zero has no smoothing bias of its own, only what the others pass on.
-        others = matrix @ np.delete(root, places + n_rates - held, axis=1)
+        others = matrix @ np.delete(root, places + linear.n_theta, axis=1)
         covariance = matrix @ sampling @ matrix.T + others @ others.T
         tests.append(term_test(smoother, columns, estimate, covariance, df))
-    bias = estimated_bias(fit, smoother)
-    sampling, smoothing, bias = (np.pad(x, (held, 0)) for x in (sampling, root @ root.T, bias))
+    sampling, smoothing, bias = (
+        np.pad(part, (held, 0)) for part in (sampling, root @ root.T, smoother.bias)
+    )
     return Uncertainty(
-        sampling,
-        smoothing,
-        bias,
-        df,
-        len(fit.grams),
-        smoother.edf,
-        smoother.relief,
-        np.array(tests),
+        sampling, smoothing, bias, df, smoother.edf, smoother.relief, np.array(tests)
     )

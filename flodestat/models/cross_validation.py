@@ -14,11 +14,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 from flodestat._arguments import choice, whole
 from flodestat._parallel import run_tasks
-from flodestat.models import fitting
+from flodestat.fitting.estimate import Options
+from flodestat.fitting.predictor import Predictor
+from flodestat.methods import METHODS
+from flodestat.models import running
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array
-from flodestat.results.prediction import Curves
-from flodestat.results.specification import Options, Specification
+from flodestat.records.spec import Spec
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,13 +59,13 @@ class HeldOut:
 
 
 def cross_validate(
-    spec: Specification, folds: Any, rng: Any, n_jobs: int | None, fit_options: dict[str, Any]
+    spec: Spec, folds: Any, rng: Any, n_jobs: int | None, fit_options: dict[str, Any]
 ) -> CrossValidation:
     """Cross-validate one model."""
     labels, name = assign_folds(spec, folds, rng), spec.model.lower()
     for option in fit_options:
-        choice("option", option, fitting.FIT_OPTIONS)
-    models = {name: (spec, fitting.checked_options(spec, **fit_options))}
+        choice("option", option, running.FIT_OPTIONS)
+    models = {name: (spec, running.checked_options(spec, **fit_options))}
     held = hold_out(models, labels, n_jobs)
     warn(spec.dataset.notes, held, stacklevel=4)
     predictions = held[name].predictions
@@ -71,18 +73,18 @@ def cross_validate(
     return CrossValidation(
         float(np.nanmean(absolute)),
         float(np.sqrt(np.nanmean(squared))),
-        spec.dataset.to_rows(predictions, name=spec.schema.response),
+        spec.dataset.to_rows(predictions, name=spec.encoder.response),
         labels,
     )
 
 
-def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
+def assign_folds(spec: Spec, folds: Any, rng: Any) -> pd.Series:
     """Return each trial's fold."""
-    ids, group = spec.dataset.ids, spec.group
+    ids, group = spec.dataset.ids, spec.trials.group
     if isinstance(folds, str):
         raise TypeError(f"`folds` takes labels, not a column's name: pass data[{folds!r}].")
     if np.isscalar(folds):
-        count, units = whole("folds", folds, 2), int(group.max()) + 1
+        count, units = whole("folds", folds, 2), spec.units
         if count > units:
             raise ValueError(
                 f"folds={count} is more than the {units} {spec.unit_name}. Use at most "
@@ -100,8 +102,7 @@ def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
     if labels.isna().any() or labels.nunique() < 2:
         raise ValueError("`folds` must give every trial a label, and have at least two labels.")
     split = labels.groupby(group).nunique() > 1
-    if split.any():
-        groups = spec.dataset.labels["groups"]
+    if (groups := spec.groups) and split.any():
         raise ValueError(
             f"`folds` splits {groups.name} {groups.levels.tolist()[split.idxmax()]!r} between "
             "folds, though `groups` says that its trials belong together. Give them one label."
@@ -110,7 +111,7 @@ def assign_folds(spec: Specification, folds: Any, rng: Any) -> pd.Series:
 
 
 def hold_out(
-    models: Mapping[str, tuple[Specification, Options]], folds: pd.Series, n_jobs: int | None
+    models: Mapping[str, tuple[Spec, Options]], folds: pd.Series, n_jobs: int | None
 ) -> dict[str, HeldOut]:
     """Fit each model without each fold, and predict the fold."""
     masks = {label: (folds == label).to_numpy() for label in sorted(set(folds.tolist()), key=str)}
@@ -132,31 +133,31 @@ def hold_out(
 
 
 def _predict_fold(
-    task: tuple[str, Specification, Options, Any, Array],
+    task: tuple[str, Spec, Options, Any, Array],
 ) -> tuple[Array, bool, float]:
     name, spec, options, label, held = task
     started = time.perf_counter()
     try:
         _check_remainder(spec, ~held)
         with single_threaded():
-            scaling, sample, _ = fitting.standardised(spec, ~held)
-            scaling, fit = fitting.estimate(spec, options, scaling, sample, ~held)
+            trials, method = spec.trials.take(~held), METHODS[options.method]
+            scaling, sample, _ = running.standardised(spec, trials)
+            scaling, estimate, linear = method.estimate(spec, options, trials, scaling, sample)
     except ValueError as error:
         raise ValueError(
             f"Model {name!r} failed in fold {label!r}, on the trials of the other folds. {error} "
             "Or choose `folds` so that every level and value is in more than one fold."
         ) from error
-    curves = Curves(fit.design, scaling, fit.estimate, spec.trials.take(held), spec.level[held])
-    return curves.position(), fit.estimate.converged, time.perf_counter() - started
+    predictor = Predictor(linear.design, scaling, estimate, spec.trials.take(held))
+    return predictor.expected(), estimate.converged, time.perf_counter() - started
 
 
-def _check_remainder(spec: Specification, kept: Array) -> None:
-    if len(np.unique(spec.group[kept])) < 2:
+def _check_remainder(spec: Spec, kept: Array) -> None:
+    if len(np.unique(spec.trials.group[kept])) < 2:
         raise ValueError(f"Fewer than two {spec.unit_name} remain: use more folds.")
-    lacking = np.setdiff1d(spec.level, spec.level[kept])
+    lacking = np.setdiff1d(spec.trials.level, spec.trials.level[kept])
     if lacking.size:
-        by = spec.dataset.labels["alpha_by"]
-        raise ValueError(f"They lack level {by.levels.tolist()[lacking[0]]!r} of {by.name!r}.")
+        raise ValueError(f"They lack {spec.conditions.describe(lacking[0])}.")
 
 
 def trial_errors(response: Array, predictions: Array, given: int) -> tuple[Array, Array]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from flodestat.estimation.dynamics import Static
-from flodestat.models.base import Model
+from flodestat.formula import prepare_arrays
+from flodestat.models.model import Model
+from flodestat.structure.dynamics import Static
 
 
 class FConc(Model):
@@ -42,7 +43,7 @@ class FConc(Model):
         missing: str = "drop",
         initial: bool = False,
     ) -> None:
-        table = self._from_arrays(endog, exog, time, {"groups": groups}, missing)
+        table = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
         self._specify(table, Static(), n_basis, random_effects, initial=initial)
 
     @classmethod

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 from flodestat._arguments import positive
-from flodestat.estimation.dynamics import Static
-from flodestat.estimation.terms import Surface
-from flodestat.models.base import Model, Table
+from flodestat.formula import prepare_arrays
+from flodestat.models.model import Model, Prepared
+from flodestat.structure.dynamics import Static
+from flodestat.structure.terms import Surface
 
 
 class FHist(Model):
@@ -51,7 +52,7 @@ class FHist(Model):
         initial: bool = False,
         max_lag: Any = None,
     ) -> None:
-        table = self._from_arrays(endog, exog, time, {"groups": groups}, missing)
+        table = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
         self._build(table, n_basis, random_effects, initial, max_lag)
 
     @classmethod
@@ -93,13 +94,18 @@ class FHist(Model):
         return model
 
     def _build(
-        self, table: Table, n_basis: int | None, random_effects: bool, initial: bool, max_lag: Any
+        self,
+        table: Prepared,
+        n_basis: int | None,
+        random_effects: bool,
+        initial: bool,
+        max_lag: Any,
     ) -> None:
-        schema, span = table[0], table[0].time_range[1] - table[0].time_range[0]
-        lag = span if max_lag is None else positive("max_lag", schema.duration(max_lag))
-        if lag < schema.step / 2:
+        encoder, span = table[0], table[0].time_range[1] - table[0].time_range[0]
+        lag = span if max_lag is None else positive("max_lag", encoder.duration(max_lag))
+        if lag < encoder.step / 2:
             raise ValueError(
-                f"max_lag={lag:g} is shorter than the {schema.step:g} between samples. Give it in "
+                f"max_lag={lag:g} is shorter than the {encoder.step:g} between samples. Give it in "
                 "the data's unit of time, or use FConc for an effect without lag."
             )
         surface = partial(Surface.smooth, max_lag=lag / span)

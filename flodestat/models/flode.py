@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from flodestat._arguments import positive, whole
-from flodestat.estimation.dynamics import BY_ORDER
-from flodestat.estimation.terms import SHRINKAGE
-from flodestat.models.base import Model, Table
-from flodestat.models.fitting import scaled_rates
+from flodestat.formula import prepare_arrays
+from flodestat.models.model import Model, Prepared
 from flodestat.models.tensors import DesignTensors, design_tensors
+from flodestat.structure.dynamics import BY_ORDER
+from flodestat.structure.terms import SHRINKAGE
 
 
 class Flode(Model):
@@ -56,7 +56,7 @@ class Flode(Model):
         alpha_by: Any = None,
     ) -> None:
         labels = {"groups": groups, "alpha_by": alpha_by}
-        table = self._from_arrays(endog, exog, time, labels, missing)
+        table = prepare_arrays(endog, exog, time, labels=labels, missing=missing)
         self._build(table, n_basis, random_effects, shrinkage, order)
 
     @classmethod
@@ -119,7 +119,12 @@ class Flode(Model):
         return model
 
     def _build(
-        self, table: Table, n_basis: int | None, random_effects: bool, shrinkage: float, order: int
+        self,
+        table: Prepared,
+        n_basis: int | None,
+        random_effects: bool,
+        shrinkage: float,
+        order: int,
     ) -> None:
         dynamics = BY_ORDER[whole("order", order, 1, max(BY_ORDER))]
         shrinkage = positive("shrinkage", shrinkage, 1.0)
@@ -137,4 +142,4 @@ class Flode(Model):
         -------
         DesignTensors
         """
-        return design_tensors(self._spec, scaled_rates(self._spec, "alpha", alpha))
+        return design_tensors(self._spec, self._spec.read_theta("alpha", alpha))

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.estimation import identifiability
-from flodestat.estimation.fit import Fit
-from flodestat.estimation.identifiability import Dependence
-from flodestat.estimation.projection import Propagation
-from flodestat.estimation.sample import Sample
-from flodestat.estimation.scaling import Scaling
-from flodestat.estimation.terms import Surface
-from flodestat.results.specification import Options, Specification, first_responses
+from flodestat.fitting import identifiability
+from flodestat.fitting.identifiability import Dependence
+from flodestat.fitting.projection import Propagation
+from flodestat.fitting.sample import Sample
+from flodestat.fitting.scaling import Scaling
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
+from flodestat.structure.terms import Surface
 
 FEW = 10  # trials, groups or time points
 _NOISELESS = 1e-6  # as a share of the response's variance
 
 
-def examine(spec: Specification, sample: Sample, scaling: Scaling) -> list[str]:
+def examine(spec: Spec, sample: Sample, scaling: Scaling) -> list[str]:
     """Refuse columns that cannot be told apart, and describe where one is not determined."""
     diagnosis = identifiability.diagnose(spec.design, sample, scaling.unity * scaling.spreads)
     if diagnosis.dependence is not None:
@@ -36,12 +36,12 @@ def examine(spec: Specification, sample: Sample, scaling: Scaling) -> list[str]:
     return notes
 
 
-def _dependence(spec: Specification, found: Dependence, scaling: Scaling, trials: int) -> str:
+def _dependence(spec: Spec, found: Dependence, scaling: Scaling, trials: int) -> str:
     name = spec.names[found.column]
     others = ", ".join(repr(spec.names[other]) for other in found.others)
     if spec.initial and found.column == len(spec.names) - 1:
         return (
-            f"The first value of {spec.schema.response!r} is the same in every trial, or follows "
+            f"The first value of {spec.encoder.response!r} is the same in every trial, or follows "
             "from the other terms, so it cannot be a covariate. Use initial=False."
         )
     if not found.others:
@@ -61,14 +61,14 @@ def _dependence(spec: Specification, found: Dependence, scaling: Scaling, trials
     return f"Term {name!r} is collinear with {others}{at}. {remedy}"
 
 
-def about_data(spec: Specification) -> list[str]:
+def about_data(spec: Spec) -> list[str]:
     """Describe features of the data that limit what the fit can claim."""
-    notes, units = list(spec.dataset.notes), int(spec.group.max()) + 1
+    notes, units = list(spec.dataset.notes), spec.units
     if units < FEW:
         notes.append(
             f"With only {units} {spec.unit_name}, standard errors, bands and tests are rough."
         )
-    points = round(1 / spec.design.step) + 1
+    points = spec.design.points
     if points < FEW:
         notes.append(f"With only {points} time points, coefficient functions are coarse.")
     if spans := _unobserved(spec):
@@ -76,7 +76,7 @@ def about_data(spec: Specification) -> list[str]:
             f"No trial has a response from {_listed(spans)}, so the data do not determine the "
             "coefficients there; the values come from smoothing."
         )
-    first = first_responses(spec.trials)
+    first = spec.trials.first_responses
     if not np.ptp(first):
         notes.append(
             f"All {len(first)} trials start at exactly {first[0, 0]:g}. If the first value was "
@@ -89,9 +89,9 @@ def _listed(spans: Iterable[Any]) -> str:
     return " and from ".join(f"{start:.4g} to {end:.4g}" for start, end in spans)
 
 
-def _unobserved(spec: Specification) -> list[tuple[float, float]]:
+def _unobserved(spec: Spec) -> list[tuple[float, float]]:
     """Return the stretches without any response that are too long for the splines to bridge."""
-    trials, (start, end) = spec.trials, spec.schema.time_range
+    trials, (start, end) = spec.trials, spec.encoder.time_range
     observed = ~np.isnan(trials.response)
     seen = trials.time[observed if len(trials.time) > 1 else observed.any(axis=0, keepdims=True)]
     edges = np.concatenate([[start], np.unique(seen), [end]])
@@ -100,34 +100,34 @@ def _unobserved(spec: Specification) -> list[tuple[float, float]]:
     return [(edges[i], edges[i + 1]) for i in np.flatnonzero(np.diff(edges) > limits * 1.001)]
 
 
-def about_fit(spec: Specification, options: Options, scaling: Scaling, fit: Fit) -> list[str]:
+def about_fit(fit: Fit, sample: Sample) -> list[str]:
     """Describe what is amiss or at a limit in a finished fit."""
-    design, estimate, notes = fit.design, fit.estimate, []
+    spec, scaling, estimate, notes = fit.spec, fit.scaling, fit.estimate, []
     if not estimate.converged:
         notes.append(
-            f"The fit did not converge (maxiter={options.settings.maxiter}), so the estimates may "
+            f"The fit did not converge (maxiter={fit.options.maxiter}), so the estimates may "
             "be off. Raise maxiter, or simplify the model."
         )
-    if estimate.rates_estimated and design.n_rates:
-        notes += _about_rates(spec, scaling, estimate.rates)
+    if estimate.theta_estimated:
+        notes += _about_rates(spec, estimate.theta)
     if estimate.scale < _NOISELESS:
         offset = "" if scaling.indicators.any() else " If it has a large offset, add an intercept."
         notes.append(
-            f"There is almost no noise in {spec.schema.response!r}, so the noise variance and the "
+            f"There is almost no noise in {spec.encoder.response!r}, so the noise variance and the "
             f"log-likelihood mostly reflect rounding and the splines' limits.{offset}"
         )
-    if design.effects.size and _effects_over_noise(fit) < 0.01:
+    if spec.design.effects and _effects_over_noise(fit, sample) < 0.01:
         notes.append(
             "The trial-to-trial variance is about zero, so random_effects=False would fit as well."
         )
     return notes
 
 
-def _about_rates(spec: Specification, scaling: Scaling, rates: np.ndarray) -> list[str]:
+def _about_rates(spec: Spec, theta: np.ndarray) -> list[str]:
     design, notes = spec.design, []
-    values = (rates * scaling.rate_units(design.dynamics.order)).ravel()
-    shares = (rates / design.upper_bounds).ravel()
-    for name, value, share in zip(spec.rate_names, values, shares, strict=True):
+    values = theta * design.parameters.units(spec.span)
+    shares = theta / design.parameters.upper
+    for name, value, share in zip(spec.theta_names, values, shares, strict=True):
         if share < 1e-12:
             notes.append(
                 f"{name} ended on its lower bound of 0, so its interval is approximate. The "
@@ -142,14 +142,15 @@ def _about_rates(spec: Specification, scaling: Scaling, rates: np.ndarray) -> li
     return notes
 
 
-def _effects_over_noise(fit: Fit) -> float:
+def _effects_over_noise(fit: Fit, sample: Sample) -> float:
     """Return the variance that trial effects add to a response, as a share of the noise's."""
-    batch, estimate = fit.sample.batches[0], fit.estimate
-    curves = Propagation(fit.design, batch, estimate.rates[batch.level]).effect_curves
-    return float((curves**2 / estimate.precision(fit.design)[:, None]).sum(axis=1).mean())
+    design, estimate = fit.spec.design, fit.estimate
+    flow = Propagation(design, sample.batches[0], estimate.theta)
+    curves = flow.operator(design.effect_forcing(flow))
+    return float(np.tensordot(1 / estimate.precision(design), curves**2, 1).mean())
 
 
-def remarks(spec: Specification, sample: Sample) -> list[str]:
+def remarks(spec: Spec, sample: Sample) -> list[str]:
     """Describe what the summary should say, though nothing is amiss."""
     found = []
     for column, term in enumerate(spec.design.terms):
@@ -161,7 +162,7 @@ def remarks(spec: Specification, sample: Sample) -> list[str]:
                     "surface is only partly determined by the data and the rest comes from "
                     "smoothing. Predictions for inputs of such shapes are not affected."
                 )
-    if sample.clusters <= spec.group.max():
+    if sample.clusters < spec.units:
         found.append(
             f"The {spec.unit_name} were left out in {sample.clusters} random blocks, not singly."
         )

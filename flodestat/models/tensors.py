@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flodestat.estimation.projection import Propagation
-from flodestat.estimation.sample import batches
-from flodestat.estimation.scaling import Scaling
-from flodestat.estimation.terms import Curve
+from flodestat.fitting.projection import Propagation
+from flodestat.fitting.sample import batches
+from flodestat.fitting.scaling import Scaling
 from flodestat.numerics.trials import Array
-from flodestat.results.specification import Specification
+from flodestat.records.spec import Spec
+from flodestat.structure.random_terms import TrialCurve
+from flodestat.structure.terms import Curve
 
 _MAX_TENSOR_CELLS = 500_000_000
 
@@ -40,15 +41,15 @@ class DesignTensors:
     decay: Array
 
 
-def design_tensors(spec: Specification, rates: Array) -> DesignTensors:
-    """Return the tensors at the engine's rates."""
+def design_tensors(spec: Spec, theta: Array) -> DesignTensors:
+    """Return the tensors at the engine's theta."""
 
     def unrotated(size: int) -> Curve:
         return Curve(size, np.eye(size), np.empty((0, size)))
 
     terms = tuple(unrotated(term.n_basis) for term in spec.design.terms)
-    effects = unrotated(max(term.n_basis for term in (*terms, spec.design.effects)))
-    design = replace(spec.design, terms=terms, effects=effects)
+    effects = TrialCurve(unrotated(spec.design.n_basis))
+    design = replace(spec.design, terms=terms)
     shape, order = spec.trials.response.shape, design.dynamics.order
     if spec.trials.response.size * design.size > _MAX_TENSOR_CELLS:
         raise ValueError(
@@ -56,14 +57,14 @@ def design_tensors(spec: Specification, rates: Array) -> DesignTensors:
             "Build a model of fewer trials to look at it; fit() does not need it."
         )
     trials = replace(spec.trials, response=np.zeros(shape))
-    scaling = Scaling.of_time(spec.schema.time_range, len(terms))
-    fixed, random, decay = (np.empty((*shape, n)) for n in (design.size, effects.size, order))
-    for rows, batch in batches(trials, spec.level, design, scaling):
-        propagation = Propagation(design, batch, rates[batch.level])
-        fixed[rows] = np.moveaxis(propagation.data(batch)[:-1], 0, -1) * scaling.span**order
-        random[rows] = propagation.effect_curves.swapaxes(1, 2) * scaling.span**order
+    scaling = Scaling.of_time(spec.encoder.time_range, len(terms))
+    fixed, random, decay = (np.empty((*shape, n)) for n in (design.size, effects.curve.size, order))
+    for batch in batches(trials, design, scaling):
+        rows, propagation = batch.unit, Propagation(design, batch, theta)
+        fixed[rows] = np.moveaxis(propagation.columns(batch), 0, -1) * scaling.span**order
+        random[rows] = effects.columns(propagation).swapaxes(1, 2) * scaling.span**order
         decay[rows] = propagation.free.swapaxes(1, 2) / scaling.state_units(order)
     decay = decay[..., 0] if order == 1 else decay
-    if len(trials.time) == 1 and (rates == rates[0]).all():
+    if len(trials.time) == 1 and not np.ptp(design.rates(theta), axis=0).any():
         random, decay = random[0].copy(), decay[0].copy()
     return DesignTensors(fixed, random, decay)

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: splines, linear algebra and the integration of linear ODEs."""
+"""Arrays in, arrays out: splines, linear algebra, optimisation and integration of ODEs."""

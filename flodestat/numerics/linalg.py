@@ -75,3 +75,18 @@ def gram_root(gram: Array) -> Array:
     root = np.empty((rank, len(gram)))
     root[:, pivots - 1] = np.triu(factor[:rank])
     return root
+
+
+def per_trial(matrices: Array, stack: Array) -> Array:
+    """Multiply every curve of a stack (m, trials, a) by its trial's matrix (trials or 1, a, b)."""
+    if len(matrices) == 1:
+        columns, trials, width = stack.shape
+        product = stack.reshape(columns * trials, width) @ matrices[0]
+        return product.reshape(columns, trials, matrices.shape[-1])
+    return (stack.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+
+
+def cross_product(stack: Array) -> Array:
+    """Return the inner products of a stack's columns, over all trials."""
+    flat = stack.reshape(len(stack), -1)
+    return flat @ flat.T

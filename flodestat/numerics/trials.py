@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -29,15 +31,34 @@ class Trials:
         is constant within every training trial.
     length : ndarray of int, (N,)
         The number of nodes in use.
+    codes : dict of ndarray of int, each (N,)
+        How the trials are sorted into sets; see `level` and `group`.
     """
 
     time: Array
     response: Array
     columns: tuple[Array, ...]
     length: Array
+    codes: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.response)
+
+    @property
+    def level(self) -> Array:
+        """The set of rates that each trial has."""
+        return self.codes.get("level", np.zeros(len(self), dtype=int))
+
+    @property
+    def group(self) -> Array:
+        """The independent unit to which each trial belongs."""
+        return self.codes.get("group", np.arange(len(self)))
+
+    @property
+    def first_responses(self) -> Array:
+        """Each trial's first observed response, as a column."""
+        first = np.isnan(self.response).argmin(axis=1)
+        return np.take_along_axis(self.response, first[:, None], 1)
 
     def take(self, rows: Array | slice) -> Trials:
         """Return the trials at the given positions."""
@@ -46,4 +67,5 @@ class Trials:
             self.response[rows],
             tuple(column[rows] for column in self.columns),
             self.length[rows],
+            {name: codes[rows] for name, codes in self.codes.items()},
         )

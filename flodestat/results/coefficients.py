@@ -9,9 +9,9 @@ import pandas as pd
 
 from flodestat._arguments import flag, significance
 from flodestat.inference.bands import Errors, exclusions
+from flodestat.records.fit import Fit
 from flodestat.results import plots
 from flodestat.results.functions import Functions, dynamics_table
-from flodestat.results.specification import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,11 +22,11 @@ _BAND_COLUMNS = ["term", "time", "estimate", "se", "lower", "upper"]
 class Coefficients:
     """A fit's parameters, with errors of one kind or another."""
 
-    def __init__(self, record: Record, errors: Errors) -> None:
-        matrix, offset = record.scaling.to_parameters(record.spec.design)
-        params = matrix @ np.append(record.estimate.rates, record.estimate.coef) + offset
-        self._record = record
-        self._functions = Functions(record, params, errors.of(matrix))
+    def __init__(self, fit: Fit, errors: Errors) -> None:
+        matrix, offset = fit.scaling.to_parameters(fit.spec.design)
+        params = matrix @ np.append(fit.estimate.theta, fit.estimate.coef) + offset
+        self._fit = fit
+        self._functions = Functions(fit, params, errors.of(matrix))
 
     @property
     def params(self) -> pd.Series:
@@ -36,13 +36,13 @@ class Coefficients:
         ``alpha[level]``. A ``const(x)`` term has one entry. In `FHist`, the intercept's entries
         go with inputs measured from their overall means; `coef` undoes that.
         """
-        return pd.Series(self._functions.params.copy(), self._record.spec.parameter_names)
+        return pd.Series(self._functions.params.copy(), self._fit.spec.parameter_names)
 
     @property
     def bse(self) -> pd.Series:
         """Series: the standard errors of `params`. That of a fixed alpha is 0."""
         variances = self._functions.errors.covariance.diagonal()
-        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._record.spec.parameter_names)
+        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._fit.spec.parameter_names)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, which includes the smoothing bias.
@@ -51,7 +51,7 @@ class Coefficients:
         -------
         DataFrame
         """
-        names = self._record.spec.parameter_names
+        names = self._fit.spec.parameter_names
         return pd.DataFrame(self._functions.errors.covariance.copy(), names, names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class Coefficients:
             `FHist` and `FConc` have none.
         """
         functions = self._functions
-        return dynamics_table(self._record, functions.params, functions.errors, significance(alpha))
+        return dynamics_table(self._fit, functions.params, functions.errors, significance(alpha))
 
     def coef(self, time: Any = None) -> pd.DataFrame:
         """Return the coefficient functions.
@@ -102,13 +102,13 @@ class Coefficients:
         DataFrame
             Time by term. For the inputs of `FHist`, see `surface`.
         """
-        functions, spec = self._functions, self._record.spec
+        functions, spec = self._functions, self._fit.spec
         time = functions.times(time)
         curves = {
             spec.names[column]: functions.contrast(column, time) @ functions.params
             for column in functions.columns(None)
         }
-        return pd.DataFrame(curves, index=pd.Index(time, name=spec.schema.time))
+        return pd.DataFrame(curves, index=pd.Index(time, name=spec.encoder.time))
 
     def conf_band(
         self,
@@ -223,7 +223,7 @@ class Coefficients:
         -------
         matplotlib.figure.Figure
         """
-        spec = self._record.spec
+        spec = self._fit.spec
         columns = range(len(spec.names)) if term is None else spec.columns_of(term)
         return plots.coefficients(
             spec, self._functions, columns, significance(alpha), simultaneous, ax
@@ -237,7 +237,7 @@ class Coefficients:
         return [functions.band(p, alpha, simultaneous, time) for p in functions.columns(term)]
 
     def _surface(self, term: str, time: Any, level: Any) -> list[pd.DataFrame]:
-        spec = self._record.spec
+        spec = self._fit.spec
         column, *others = spec.columns_of(term)
         if others:
             names = [spec.names[p] for p in (column, *others)]

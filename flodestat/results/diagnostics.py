@@ -9,9 +9,8 @@ from scipy import special
 
 from flodestat._plotting import BLUE, GREY, VERMILION, panels
 from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
 from flodestat.results.plots import forcing_label, label
-from flodestat.results.prediction import training_curves
-from flodestat.results.specification import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,12 +20,12 @@ _CURVES_DRAWN = 100
 _LAGS = 20
 
 
-def plot(record: Record, ax: Any) -> Figure:
+def plot(fit: Fit, ax: Any) -> Figure:
     """Draw the residuals over time, their autocorrelation and quantiles, and the trial effects."""
-    spec, curves = record.spec, training_curves(record)
-    residuals = spec.trials.response - curves.fitted()
+    spec, predictor = fit.spec, fit.predictor
+    residuals = spec.trials.response - predictor.fitted()
     figure, axes = panels(4, ax)
-    name, clock = label(spec, spec.schema.response, "residual of "), label(spec, spec.schema.time)
+    name, clock = label(spec, spec.encoder.response, "residual of "), label(spec, spec.encoder.time)
     _over_time(axes[0], np.broadcast_to(spec.trials.time, residuals.shape), residuals)
     axes[0].set(title="Residuals", xlabel=clock, ylabel=name)
 
@@ -49,8 +48,8 @@ def plot(record: Record, ax: Any) -> Figure:
     axes[2].plot(normal, seen.mean() + normal * seen.std(), "--", color=VERMILION)
     axes[2].set(title="Normal QQ plot", xlabel="normal quantile", ylabel=name)
 
-    if spec.design.effects.size:
-        effects = curves.effects(spec.time)
+    if spec.design.effects:
+        effects = predictor.effects(spec.time)
         _over_time(axes[3], np.broadcast_to(spec.time, effects.shape), effects)
     else:
         axes[3].text(0.5, 0.5, "none in this model", ha="center", transform=axes[3].transAxes)

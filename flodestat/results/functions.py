@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.estimation.normal_equations import RATE_STEP
-from flodestat.estimation.scaling import parameter_slices
-from flodestat.estimation.terms import Surface
+from flodestat.fitting.scaling import parameter_slices
 from flodestat.inference.bands import Errors
 from flodestat.numerics.trials import Array
-from flodestat.results.specification import Record
+from flodestat.records.fit import Fit
+from flodestat.structure.terms import Surface
 
 _SURFACE_POINTS = 201
 # A simultaneous band is calibrated on this many times, or on a triangle with this side.
@@ -23,9 +22,9 @@ _CURVE_CHECKS, _SURFACE_CHECKS = 101, 26
 class Functions:
     """Evaluates a fit's functions, with their errors."""
 
-    def __init__(self, record: Record, params: Array, errors: Errors) -> None:
-        self._spec, self._scaling, self._rates = record.spec, record.scaling, record.estimate.rates
-        self._design, self.params, self.errors = record.spec.design, params, errors
+    def __init__(self, fit: Fit, params: Array, errors: Errors) -> None:
+        self._spec, self._scaling, self._theta = fit.spec, fit.scaling, fit.estimate.theta
+        self._design, self.params, self.errors = fit.spec.design, params, errors
         self._largest: dict[int, Array] = {}
 
     def is_surface(self, column: int) -> bool:
@@ -41,7 +40,7 @@ class Functions:
     def times(self, time: Any, surface: bool = False) -> Array:
         """Return the times asked for, checked, or the default ones."""
         if time is not None:
-            return self._spec.schema.times(time)
+            return self._spec.encoder.times(time)
         if surface and len(self._spec.time) > _SURFACE_POINTS:
             return self._spec.even_times(_SURFACE_POINTS)
         return self._spec.time.copy()
@@ -86,7 +85,7 @@ class Functions:
     def _surface_rows(self, column: int, time: Array, level: Any) -> Iterator[tuple[Array, Array]]:
         """Yield the surface at each t, with its gradient in the parameters."""
         term, scaled = self._design.terms[column], self._scaling.time(time)
-        level = self._level(level)
+        level = self._spec.conditions.position(level)
         if isinstance(term, Surface):
             part = parameter_slices(self._design)[column]
             for now in scaled:
@@ -100,34 +99,24 @@ class Functions:
                 f"Term {self._spec.names[column]!r} of this {self._spec.model} model acts only at "
                 "the present time, so it has no surface. Use coef() or conf_band()."
             )
-        rates, units = self._rates[level], self._scaling.rate_units(order)
+        parameters = self._design.parameters
+        units, around = parameters.units(self._scaling.span), list(parameters.around(self._theta))
         contrast = self.contrast(column, time)
         function = contrast @ self.params
 
-        def impulse(rates: Array, lag: Array) -> Array:
+        def impulse(theta: Array, lag: Array) -> Array:
+            rates = self._design.rates(theta)[level]
             response = dynamics.transitions(rates, np.maximum(lag, 0.0))[:, 0, -1]
             return response * (lag >= 0) * self._scaling.span ** (order - 1)
 
         for lag in scaled[:, None] - scaled:
-            kernel = impulse(rates, lag)
+            kernel = impulse(self._theta, lag)
             gradient = kernel[:, None] * contrast
-            for k, step in enumerate(RATE_STEP * np.diag(1 + rates)):
-                change = impulse(rates + step, lag) - impulse(rates - step, lag)
-                gradient[:, level * order + k] += function * change / (2 * step[k] * units[k])
+            for k in np.flatnonzero(parameters.affecting(level)):
+                up, down, width = around[k]
+                change = (impulse(up, lag) - impulse(down, lag)) / (width * units[k])
+                gradient[:, k] += function * change
             yield kernel * function + 0.0, gradient
-
-    def _level(self, level: Any) -> int:
-        labels = self._spec.dataset.labels.get("alpha_by")
-        if labels is None:
-            if level is not None:
-                raise ValueError("`level` applies only to a fit with alpha_by. Leave it out.")
-            return 0
-        if level not in labels.levels:
-            raise ValueError(
-                f"Each level of {labels.name!r} has its own surface. Pass level=, one of "
-                f"{labels.levels.tolist()}."
-            )
-        return int(labels.levels.get_loc(level))
 
     def _largest_ratios(self, column: int) -> Array:
         if column not in self._largest:
@@ -141,12 +130,12 @@ class Functions:
         return self._largest[column]
 
 
-def dynamics_table(record: Record, params: Array, errors: Errors, alpha: float) -> pd.DataFrame:
+def dynamics_table(fit: Fit, params: Array, errors: Errors, alpha: float) -> pd.DataFrame:
     """Return the rates and the quantities derived from them, with intervals."""
-    dynamics, critical = record.spec.design.dynamics, errors.pointwise(alpha)
+    dynamics, critical = fit.spec.design.dynamics, errors.pointwise(alpha)
     derived = dynamics.derived()
     rows: list[tuple[float, ...]] = []
-    for level in range(record.spec.design.levels):
+    for level in range(fit.spec.design.levels):
         part = slice(level * dynamics.order, (level + 1) * dynamics.order)
         rates, covariance = params[part], errors.covariance[part, part]
         error = np.sqrt(covariance.diagonal())
@@ -163,5 +152,5 @@ def dynamics_table(record: Record, params: Array, errors: Errors, alpha: float) 
                     limits = np.sort(factor * np.prod(np.maximum(ends, 0.0) ** powers, axis=1))
                 row = np.array([value, relative and value * relative, *limits])
             rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
-    index = record.spec.by_level([*dynamics.names, *derived])
+    index = fit.spec.conditions.names([*dynamics.names, *derived], fit.spec.names)
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +11,9 @@ import pandas as pd
 from flodestat._plotting import BLUE, GREY, PALE, PALETTE, VERMILION, axis_label, literal, panels
 from flodestat.frames.cleaning import elapsed_unit
 from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
 from flodestat.results.functions import Functions
-from flodestat.results.prediction import training_curves
-from flodestat.results.specification import Record, Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,34 +22,36 @@ if TYPE_CHECKING:
 _STYLES = ("-", "--", ":", "-.")
 
 
-def label(spec: Specification, name: str, prefix: str = "") -> str:
+def label(spec: Spec, name: str, prefix: str = "") -> str:
     """Return the axis label for one of the user's columns."""
-    return axis_label(f"{prefix}{name}", spec.schema.units.get(name))
+    return axis_label(f"{prefix}{name}", spec.encoder.units.get(name))
 
 
-def forcing_label(spec: Specification, column: int | None = None) -> str:
+def forcing_label(spec: Spec, column: int | None = None) -> str:
     """Name the derivative that the forcing adds to, or a column's effect on it."""
-    schema, order = spec.schema, spec.design.dynamics.order
+    encoder, order = spec.encoder, spec.design.dynamics.order
     power = "²" * (order == 2)
-    name = f"d{power} {schema.response} / d {schema.time}{power}" if order else schema.response
+    name = f"d{power} {encoder.response} / d {encoder.time}{power}" if order else encoder.response
     return axis_label(name if column is None else f"effect on {name}", _unit(spec, column, order))
 
 
-def _time_unit(spec: Specification) -> str:
-    return elapsed_unit(spec.schema.units.get(spec.schema.time)) or str(spec.schema.time)
+def _time_unit(spec: Spec) -> str:
+    return elapsed_unit(spec.encoder.units.get(spec.encoder.time)) or str(spec.encoder.time)
 
 
-def _unit(spec: Specification, column: int | None, order: int) -> str | None:
+def _unit(spec: Spec, column: int | None, order: int) -> str | None:
     """Return the unit of a derivative of the response, per unit of a column."""
-    schema, units = spec.schema, spec.schema.units
-    unit = units.get(schema.response)
+    encoder, units = spec.encoder, spec.encoder.units
+    unit = units.get(encoder.response)
     if not unit:
         return None
     if order:
         unit += f" per {_time_unit(spec)}{'²' * (order == 2)}"
     if column is None:
         return unit
-    name = schema.response if spec.initial and column == len(spec.names) - 1 else spec.names[column]
+    name = (
+        encoder.response if spec.initial and column == len(spec.names) - 1 else spec.names[column]
+    )
     for known, per in units.items():
         if name in (known, f"const({known})"):
             return f"{unit} per {per}"
@@ -58,7 +59,7 @@ def _unit(spec: Specification, column: int | None, order: int) -> str | None:
     return unit if indicator else f"{unit} per unit"
 
 
-def _idle(spec: Specification, column: int, time: Array) -> Array:
+def _idle(spec: Spec, column: int, time: Array) -> Array:
     """Say at which times an input is zero in every trial, so that its coefficient does nothing.
 
     The estimate there is extrapolated, and would often set the scale of the whole plot.
@@ -75,7 +76,7 @@ def _idle(spec: Specification, column: int, time: Array) -> Array:
 
 
 def coefficients(
-    spec: Specification,
+    spec: Spec,
     functions: Functions,
     columns: Sequence[int],
     alpha: float,
@@ -100,7 +101,7 @@ def coefficients(
         axis.plot(time, band["estimate"], color=BLUE)
         axis.set(
             title=axis_label(spec.names[column]),
-            xlabel=label(spec, spec.schema.time),
+            xlabel=label(spec, spec.encoder.time),
             ylabel=forcing_label(spec, column),
         )
         if idle.any():
@@ -111,9 +112,7 @@ def coefficients(
     return figure
 
 
-def surfaces(
-    spec: Specification, functions: Functions, term: str | None, level: Any, ax: Any
-) -> Figure:
+def surfaces(spec: Spec, functions: Functions, term: str | None, level: Any, ax: Any) -> Figure:
     """Plot a term's surface, or those of all inputs."""
     columns = [p for p, values in enumerate(spec.trials.columns) if values.shape[1] > 1] or [0]
     if term is not None:
@@ -126,9 +125,7 @@ def surfaces(
     return figure
 
 
-def _heat_map(
-    spec: Specification, functions: Functions, column: int, level: Any, axis: Axes
-) -> None:
+def _heat_map(spec: Spec, functions: Functions, column: int, level: Any, axis: Axes) -> None:
     time, name = spec.even_times(101), spec.names[column]
     blank = (time > time[:, None]) | _idle(spec, column, time)
     values = np.ma.array(functions.surface(column, time, level)[0], mask=blank)
@@ -138,12 +135,12 @@ def _heat_map(
     mesh = axis.pcolormesh(
         time, time, values, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
     )
-    effect = axis_label(f"effect on {spec.schema.response}", _unit(spec, column, order=1))
+    effect = axis_label(f"effect on {spec.encoder.response}", _unit(spec, column, order=1))
     axis.figure.colorbar(mesh, ax=axis, label=effect)
     axis.set(
         title=axis_label(name if level is None else f"{name}, {level}"),
-        xlabel=label(spec, spec.schema.time, "s, input "),
-        ylabel=label(spec, spec.schema.time, "t, response "),
+        xlabel=label(spec, spec.encoder.time, "s, input "),
+        ylabel=label(spec, spec.encoder.time, "t, response "),
     )
 
 
@@ -156,32 +153,28 @@ def _trial_title(names: Sequence[str], trial: Any) -> str:
     return axis_label(", ".join(f"{name} {text}" for name, text in zip(names, texts, strict=True)))
 
 
-def fit(record: Record, rows: Array, ax: Any) -> Figure:
+def fitted_trials(fit: Fit, rows: Array, ax: Any) -> Figure:
     """Plot the trials at the given positions."""
-    spec, curves = record.spec, training_curves(record)
-    trials, estimate = spec.trials.take(rows), record.estimate
-    if estimate.per_trial is not None:
-        estimate = replace(estimate, per_trial=estimate.per_trial[rows])
-    curves = replace(curves, estimate=estimate, trials=trials, level=spec.level[rows])
-    fitted, predicted = curves.fitted(), curves.position()
+    spec, predictor = fit.spec, fit.predictor.take(rows)
+    trials, fitted, predicted = predictor.trials, predictor.fitted(), predictor.expected()
     together = ax is not None and np.size(ax) == 1
     figure, axes = panels(1 if together else len(rows), ax)
-    own = "with trial effect" if spec.design.effects.size else "fitted"
+    own = "with trial effect" if spec.design.effects else "fitted"
     for i, trial in enumerate(spec.dataset.ids[rows].tolist()):
         axis, used = axes[i % len(axes)], slice(trials.length[i])
         time = trials.time[i % len(trials.time), used]
         axis.plot(time, trials.response[i, used], ".", color=GREY, markersize=4, label="observed")
         axis.plot(time, fitted[i, used], color=BLUE, label=own)
         axis.plot(time, predicted[i, used], "--", color=VERMILION, label="predicted")
-        axis.set(xlabel=label(spec, spec.schema.time), ylabel=label(spec, spec.schema.response))
+        axis.set(xlabel=label(spec, spec.encoder.time), ylabel=label(spec, spec.encoder.response))
         if not together:
-            axis.set_title(_trial_title(spec.schema.trial, trial))
+            axis.set_title(_trial_title(spec.encoder.trial, trial))
         if not i:
             axis.legend(frameon=False, fontsize="small")
     return figure
 
 
-def history(spec: Specification, table: pd.DataFrame, ax: Any) -> Figure:
+def history(spec: Spec, table: pd.DataFrame, ax: Any) -> Figure:
     """Plot the log-likelihood, then each kind of rate with a line a level."""
     names = () if ax is not None and np.size(ax) == 1 else spec.design.dynamics.names
     figure, axes = panels(1 + len(names), ax)
@@ -189,7 +182,7 @@ def history(spec: Specification, table: pd.DataFrame, ax: Any) -> Figure:
     axes[0].set_ylabel("log-likelihood")
     clock = _time_unit(spec)
     for k, (name, axis) in enumerate(zip(names, axes[1:], strict=True)):
-        for i, column in enumerate(spec.rate_names[k :: len(names)]):
+        for i, column in enumerate(spec.theta_names[k :: len(names)]):
             style, colour = "o" + _STYLES[i % len(_STYLES)], PALETTE[i % len(PALETTE)]
             axis.plot(table[column], style, color=colour, markersize=4, label=literal(column))
         axis.set_ylabel(axis_label(name, f"per {clock}{'²' * k}"))

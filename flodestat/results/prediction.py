@@ -1,135 +1,100 @@
-"""Predictions for new trials, and fitted curves for the training ones."""
+"""The user's side of prediction: reading new data and `initial`, and tables of the answers."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from flodestat._arguments import choice
-from flodestat.estimation import trajectories
-from flodestat.estimation.design import Design
-from flodestat.estimation.estimate import Estimate
-from flodestat.estimation.sample import Batch, batches
-from flodestat.estimation.scaling import Scaling
-from flodestat.estimation.terms import Grid, Surface
+from flodestat._arguments import choice, flag, significance
+from flodestat.fitting.predictor import Predictor
 from flodestat.formula import Dataset
-from flodestat.numerics.threads import single_threaded
+from flodestat.inference.bands import t_quantile
 from flodestat.numerics.trials import Array, Trials
-from flodestat.results.specification import Record, Specification, level_codes
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
+from flodestat.structure.terms import Surface
 
 
-@dataclass(frozen=True)
-class Curves:
-    """Evaluates a fit on trials, a batch at a time, in the user's units.
+class PredictionResults:
+    """Predictions with their uncertainty, from `Results.get_prediction`.
 
-    `start` holds each trial's state at its first node; if it is None, trials start from their
-    first responses.
+    Attributes
+    ----------
+    predicted_mean : Series
+    se_mean : Series
+        The standard error that the estimated parameters give the prediction.
+    se_obs : Series
+        That of a new response: it adds the trial effect, the noise, and the noise in the
+        responses that the prediction starts from. Unless ``cov_type="model"``, what it adds is
+        rescaled, smoothly over time, to the size of the training trials' prediction errors.
     """
 
-    design: Design
-    scaling: Scaling
-    estimate: Estimate
-    trials: Trials
-    level: Array
-    start: Array | None = None
+    def __init__(self, fit: Fit, mean: pd.Series, predictor: Predictor, dataset: Dataset) -> None:
+        covariance = fit.uncertainty.covariance
+        variances = predictor.variances(covariance)
+        if fit.options.cov_type != "model":
+            variances[..., 1] *= fit.predictor.calibration(covariance, predictor.trials.time)
+        self.predicted_mean = mean
+        self.se_mean = dataset.to_rows(np.sqrt(variances[..., 0]), name="mean_se")
+        self.se_obs = dataset.to_rows(np.sqrt(variances.sum(axis=-1)), name="obs_se")
+        self._df = fit.uncertainty.df
 
-    def position(self) -> Array:
-        """Return the predicted response."""
-        return self._as_response(self._map(lambda *batch: self._forecast(*batch).position))
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return the intervals' lower and upper limits.
 
-    def velocity(self) -> Array:
-        """Return the predicted derivative."""
-        unit = self.scaling.forcing_unit(1)
-        return self._map(lambda *batch: self._forecast(*batch).velocity) * unit
+        Parameters
+        ----------
+        obs : bool
+            Whether they are for a new response, not for the mean.
+        alpha : float
+            The significance level.
 
-    def variances(self, covariance: Array) -> Array:
-        """Return the variance of the predicted mean and of responses about it, on a last axis."""
+        Returns
+        -------
+        ndarray, (rows, 2)
+        """
+        error = (self.se_obs if flag("obs", obs) else self.se_mean).to_numpy()
+        margins = t_quantile(self._df, significance(alpha)) * np.outer(error, [-1.0, 1.0])
+        return self.predicted_mean.to_numpy()[:, None] + margins
 
-        def both(batch: Batch, start: Array | None) -> Array:
-            pair = trajectories.forecast_variances(
-                self.design, self.estimate, batch, start, covariance
-            )
-            return np.stack(pair, axis=-1)
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions with confidence and prediction intervals.
 
-        return self._map(both) * self.scaling.response_spread**2
+        Parameters
+        ----------
+        alpha : float
+            The significance level.
 
-    def simulated(self, rng: np.random.Generator) -> Array:
-        """Return predictions with new trial effects and noise."""
-        deviation = np.sqrt(self.estimate.scale)
-        sizes = deviation / np.sqrt(self.estimate.precision(self.design))
-        effects = rng.standard_normal((len(self.trials), len(sizes))) * sizes
-
-        def draw(batch: Batch, start: Array | None) -> Array:
-            path = self._forecast(batch, start)
-            return trajectories.with_effects(path, effects[batch.unit]).position
-
-        noise = deviation * rng.standard_normal(self.trials.response.shape)
-        return self._as_response(self._map(draw) + noise)
-
-    def fitted(self) -> Array:
-        """Return the fit with trial effects and estimated initial states."""
-        return self._as_response(self._map(lambda batch, _: self._hindsight(batch)[0].position))
-
-    def initial_states(self) -> Array:
-        """Return each trial's estimated state at its first node."""
-        states = self._map(lambda batch, _: self._hindsight(batch)[0].states[:, 0])
-        states *= self.scaling.state_units(self.design.dynamics.order)
-        states[:, :1] += self.scaling.response_centre
-        return states
-
-    def effects(self, time: Array) -> Array:
-        """Return each trial's effect at the given times."""
-        shapes = self.design.effects.shapes(Grid(self.scaling.time(time)[None]))[:, 0]
-        unit = self.scaling.forcing_unit(self.design.dynamics.order)
-        return self._map(lambda batch, _: self._hindsight(batch)[1]) @ (shapes * unit)
-
-    def _forecast(self, batch: Batch, start: Array | None) -> trajectories.Path:
-        return trajectories.forecast(self.design, self.estimate, batch, start)
-
-    def _hindsight(self, batch: Batch) -> tuple[trajectories.Path, Array]:
-        return trajectories.hindsight(self.design, self.estimate, batch)
-
-    def _as_response(self, values: Array) -> Array:
-        values *= self.scaling.response_spread
-        values += self.scaling.response_centre
-        return values
-
-    def _map(self, function: Callable[[Batch, Array | None], Array]) -> Array:
-        result = np.empty(0)
-        with single_threaded():
-            for rows, batch in batches(self.trials, self.level, self.design, self.scaling):
-                part = function(batch, None if self.start is None else self.start[rows])
-                if not len(result):
-                    result = np.empty((len(self.trials), *part.shape[1:]))
-                result[rows] = part
-        return result
+        Returns
+        -------
+        DataFrame
+            Columns ``mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower, obs_ci_upper``.
+        """
+        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
+        for name in ("mean", "obs"):
+            limits = self.conf_int(name == "obs", alpha)
+            columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = limits.T
+        return pd.DataFrame(columns, index=self.predicted_mean.index)
 
 
-def training_curves(record: Record) -> Curves:
-    """Return the fit applied to its own trials."""
-    spec = record.spec
-    return Curves(spec.design, record.scaling, record.estimate, spec.trials, spec.level)
-
-
-def new_curves(
-    record: Record, data: Any, initial: Any, scope: Mapping[str, Any]
-) -> tuple[Curves, Dataset]:
+def predictor_for(
+    fit: Fit, data: Any, initial: Any, scope: Mapping[str, Any]
+) -> tuple[Predictor, Dataset]:
     """Return the fit applied to `data`, or to the training trials if that is None."""
-    spec, scaling, design = record.spec, record.scaling, record.spec.design
+    spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
     dataset = spec.dataset
     if data is not None:
-        labels = [name for name in spec.dataset.labels if name == "alpha_by"]
-        dataset = spec.schema.build(data, labels=labels, scope=scope)
+        dataset = spec.encoder.build(data, labels=spec.conditions.arguments, scope=scope)
     order, start = design.dynamics.order, None
     needed = order or int(spec.initial)
     if initial is None:
-        _require_responses(dataset, needed, spec.schema.response)
+        _require_responses(dataset, needed, spec.encoder.response)
     elif not needed:
         raise ValueError(
             f"This {spec.model} model does not use initial values. Leave `initial` out, or build "
@@ -144,16 +109,16 @@ def new_curves(
         start = (given - scaling.response_centre * np.eye(order)[0]) / scaling.state_units(order)
     if start is not None or not order:  # no response is read, so all trials count as complete
         trials = replace(trials, response=np.broadcast_to(0.0, trials.response.shape))
-    return Curves(design, scaling, record.estimate, trials, level_codes(dataset), start), dataset
+    return Predictor(design, scaling, fit.estimate, trials, start), dataset
 
 
-def predicted(record: Record, curves: Curves, dataset: Dataset, which: str) -> pd.Series:
+def predicted(fit: Fit, predictor: Predictor, dataset: Dataset, which: str) -> pd.Series:
     """Return positions or velocities, aligned with the rows of the data."""
-    spec = record.spec
+    spec = fit.spec
     if choice("which", which, ("position", "velocity")) == "position":
-        values = curves.position()
+        values = predictor.expected()
     elif spec.design.dynamics.order:
-        values = curves.velocity()
+        values = predictor.velocity()
     else:
         raise ValueError(f"{spec.model} has no equation for the velocity. Use Flode for that.")
     notes = [] if dataset is spec.dataset else list(dataset.notes)
@@ -164,10 +129,10 @@ def predicted(record: Record, curves: Curves, dataset: Dataset, which: str) -> p
         )
     if notes:
         warnings.warn(" ".join(notes), EstimationWarning, stacklevel=3)
-    return dataset.to_rows(values, name=spec.schema.response)
+    return dataset.to_rows(values, name=spec.encoder.response)
 
 
-def _late_starts(spec: Specification, trials: Trials, reads_response: bool) -> list[str]:
+def _late_starts(spec: Spec, trials: Trials, reads_response: bool) -> list[str]:
     """Describe new trials that begin later than any training trial, where that matters."""
 
     def begins(one: Trials, responding: bool) -> Array:
@@ -181,7 +146,7 @@ def _late_starts(spec: Specification, trials: Trials, reads_response: bool) -> l
         concerns[True] = "a later response stands in for the initial value"
     notes = []
     for responding, effect in concerns.items():
-        latest = begins(spec.trials, responding).max() + 1.5 * spec.schema.step
+        latest = begins(spec.trials, responding).max() + 1.5 * spec.encoder.step
         if late := int((begins(trials, responding) > latest).sum()):
             notes.append(f"{late} trial(s) begin later than any that was fitted, so {effect}.")
     return notes

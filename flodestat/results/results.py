@@ -14,11 +14,12 @@ from flodestat._arguments import significance, whole
 from flodestat._scope import caller_scope
 from flodestat.inference.bands import Errors
 from flodestat.inference.hypotheses import f_pvalue
-from flodestat.results import bootstrap, diagnostics, plots, prediction, storage, summary, wald
+from flodestat.records import storage
+from flodestat.records.fit import Fit
+from flodestat.results import bootstrap, diagnostics, plots, prediction, summary, wald
 from flodestat.results.coefficients import Coefficients
-from flodestat.results.history import history_frame, parameter_count
-from flodestat.results.intervals import PredictionResults
-from flodestat.results.specification import Record
+from flodestat.results.history import history_frame
+from flodestat.results.prediction import PredictionResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,41 +54,37 @@ class Results(Coefficients):
     ['Intercept', 'x']
     """
 
-    def __init__(self, record: Record) -> None:
-        uncertainty = record.uncertainty
-        super().__init__(record, Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df))
-        self.converged = record.estimate.converged
-        self.weighting = record.estimate.weighting
-        self.nobs = int(np.count_nonzero(~np.isnan(record.spec.dataset.trials.response)))
-        self.ntrials = len(record.spec.dataset.ids)
-        self.notes = record.notes
-        self.cov_type = record.options.cov_type
+    def __init__(self, fit: Fit) -> None:
+        uncertainty = fit.uncertainty
+        super().__init__(fit, Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df))
+        self.converged = fit.estimate.converged
+        self.weighting = fit.estimate.weighting
+        self.nobs = int(np.count_nonzero(~np.isnan(fit.spec.dataset.trials.response)))
+        self.ntrials = len(fit.spec.dataset.ids)
+        self.notes = fit.notes
+        self.cov_type = fit.options.cov_type
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._record,)
+        return type(self), (self._fit,)
 
     def __repr__(self) -> str:
-        spec = self._record.spec
-        return f"<{spec.model} results: {spec.schema.formula}, {self.ntrials} trials>"
+        spec = self._fit.spec
+        return f"<{spec.model} results: {spec.encoder.formula}, {self.ntrials} trials>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     @cached_property
     def _history(self) -> pd.DataFrame:
-        return history_frame(self._record)
+        return history_frame(self._fit)
 
     @property
     def alpha(self) -> float | pd.Series:
         """The buffering parameter, per unit of time; a Series by level with `alpha_by`."""
-        spec = self._record.spec
+        spec = self._fit.spec
         if "alpha" not in spec.design.dynamics.names:
             raise AttributeError(f"This {spec.model} fit has no alpha. See `params`.")
-        values, labels = self._functions.params[: spec.design.levels], spec.dataset.labels
-        if "alpha_by" not in labels:
-            return float(values[0])
-        levels = labels["alpha_by"].levels.rename(labels["alpha_by"].name)
-        return pd.Series(values.copy(), levels, name="alpha")
+        return spec.conditions.labelled(self._functions.params[: spec.design.levels], "alpha")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -124,12 +121,12 @@ class Results(Coefficients):
     @property
     def aic(self) -> float:
         """``-2 llf + 2 k``, where k counts what `llf` does not integrate out. Compare as `llf`."""
-        return -2 * self.llf + 2 * parameter_count(self._record)
+        return -2 * self.llf + 2 * self._fit.n_parameters
 
     @property
     def bic(self) -> float:
         """``-2 llf + k log(nobs)``, with k as in `aic`. Compare as `llf`."""
-        return -2 * self.llf + math.log(self.nobs) * parameter_count(self._record)
+        return -2 * self.llf + math.log(self.nobs) * self._fit.n_parameters
 
     @property
     def edf(self) -> pd.Series:
@@ -137,7 +134,7 @@ class Results(Coefficients):
 
         Compare them with that number: a term close to it may need a larger `n_basis`.
         """
-        return pd.Series(self._record.uncertainty.edf.copy(), self._record.spec.names, name="edf")
+        return pd.Series(self._fit.uncertainty.edf.copy(), self._fit.spec.names, name="edf")
 
     @property
     def scale(self) -> float:
@@ -158,21 +155,21 @@ class Results(Coefficients):
     @property
     def fittedvalues(self) -> pd.Series:
         """Series, aligned with the data's rows: the fit, trial effects included."""
-        spec = self._record.spec
-        return spec.dataset.to_rows(self._curves.fitted(), name=spec.schema.response)
+        spec = self._fit.spec
+        return spec.dataset.to_rows(self._fit.predictor.fitted(), name=spec.encoder.response)
 
     @property
     def resid(self) -> pd.Series:
         """Series: the response less `fittedvalues`; NaN where no response was fitted."""
-        dataset = self._record.spec.dataset
-        return dataset.to_rows(dataset.trials.response - self._curves.fitted(), name="resid")
+        dataset = self._fit.spec.dataset
+        return dataset.to_rows(dataset.trials.response - self._fit.predictor.fitted(), name="resid")
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """DataFrame, trial by time: each trial's own forcing in `Flode`, else its own curve."""
-        spec = self._record.spec
-        time = pd.Index(spec.time, name=spec.schema.time, copy=True)
-        return pd.DataFrame(self._curves.effects(spec.time), spec.dataset.ids.copy(), time)
+        spec = self._fit.spec
+        time = pd.Index(spec.time, name=spec.encoder.time, copy=True)
+        return pd.DataFrame(self._fit.predictor.effects(spec.time), spec.dataset.ids.copy(), time)
 
     @property
     def initial_values(self) -> pd.Series | pd.DataFrame:
@@ -182,16 +179,16 @@ class Results(Coefficients):
         which have no state, it is the fitted value there. It is NaN only if a trial's first
         response comes so late that the equation cannot be run back to the start.
         """
-        spec = self._record.spec
+        spec = self._fit.spec
         names, ids = spec.design.dynamics.state_names, spec.dataset.ids.copy()
-        states = self._curves.initial_states() if names else self._curves.fitted()[:, :1].copy()
+        states = (
+            self._fit.predictor.initial_states()
+            if names
+            else self._fit.predictor.fitted()[:, :1].copy()
+        )
         if len(names) > 1:
             return pd.DataFrame(states, ids, list(names))
-        return pd.Series(states[:, 0], ids, name=spec.schema.response)
-
-    @property
-    def _curves(self) -> prediction.Curves:
-        return prediction.training_curves(self._record)
+        return pd.Series(states[:, 0], ids, name=spec.encoder.response)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the fit.
@@ -206,7 +203,7 @@ class Results(Coefficients):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
-        return summary.summarise(self, self._record, self._functions, significance(alpha))
+        return summary.summarise(self, self._fit, self._functions, significance(alpha))
 
     def predict(self, data: Any = None, initial: Any = None, which: str = "position") -> pd.Series:
         """Predict trials from their inputs, with the trial effects at zero.
@@ -229,8 +226,8 @@ class Results(Coefficients):
         Series
             Aligned with the rows of `data`. NaN at rows that were left out for lack of inputs.
         """
-        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
-        return prediction.predicted(self._record, curves, dataset, which)
+        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
+        return prediction.predicted(self._fit, predictor, dataset, which)
 
     def get_prediction(self, data: Any = None, initial: Any = None) -> PredictionResults:
         """Predict trials, with confidence and prediction intervals.
@@ -245,9 +242,9 @@ class Results(Coefficients):
         PredictionResults
             Its ``summary_frame(alpha=0.05)`` holds the intervals.
         """
-        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
-        mean = prediction.predicted(self._record, curves, dataset, "position")
-        return PredictionResults(self._record, mean, curves, dataset)
+        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
+        mean = prediction.predicted(self._fit, predictor, dataset, "position")
+        return PredictionResults(self._fit, mean, predictor, dataset)
 
     def simulate(self, data: Any = None, rng: Any = None, *, initial: Any = None) -> pd.Series:
         """Simulate new responses: the prediction, plus new trial effects and new noise.
@@ -263,9 +260,9 @@ class Results(Coefficients):
         Series
             Aligned with the rows of `data`.
         """
-        curves, dataset = prediction.new_curves(self._record, data, initial, caller_scope())
-        values = curves.simulated(np.random.default_rng(rng))
-        return dataset.to_rows(values, name=self._record.spec.schema.response)
+        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
+        values = predictor.simulated(np.random.default_rng(rng))
+        return dataset.to_rows(values, name=self._fit.spec.encoder.response)
 
     def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
         """Test, for each term, that it is zero everywhere; a factor's columns go together.
@@ -281,7 +278,7 @@ class Results(Coefficients):
             Its ``table`` has a row a term, with the F ``statistic``, the ``pvalue``, and the
             degrees of freedom ``df_constraint``, which allow for the penalty, and ``df_denom``.
         """
-        return wald.term_tests(self._record)
+        return wald.term_tests(self._fit)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear restrictions on `params`, one at a time.
@@ -295,7 +292,7 @@ class Results(Coefficients):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.t_test(self._record, self._functions, r_matrix)
+        return wald.t_test(self._fit, self._functions, r_matrix)
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
         """Test linear restrictions on `params` together, by Hotelling's F.
@@ -311,7 +308,7 @@ class Results(Coefficients):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.wald_test(self._record, self._functions, r_matrix)
+        return wald.wald_test(self._fit, self._functions, r_matrix)
 
     def wald_test_alpha(self) -> ContrastResults:
         """Test that all levels of `alpha_by` share one alpha, or one damping and stiffness.
@@ -320,7 +317,7 @@ class Results(Coefficients):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.equal_rates_test(self._record, self._functions)
+        return wald.equal_rates_test(self._fit, self._functions)
 
     def bootstrap(
         self, n_boot: int = 500, refit_alpha: bool = True, rng: Any = None, n_jobs: int | None = 1
@@ -341,7 +338,7 @@ class Results(Coefficients):
         -------
         BootstrapResults
         """
-        return bootstrap.bootstrap(self._record, n_boot, refit_alpha, rng, n_jobs)
+        return bootstrap.bootstrap(self._fit, n_boot, refit_alpha, rng, n_jobs)
 
     def plot_fit(self, trials: Any = 6, *, ax: Any = None) -> Figure:
         """Plot trials' responses with their fitted values and their predictions.
@@ -357,13 +354,13 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        ids = self._record.spec.dataset.ids
+        ids = self._fit.spec.dataset.ids
         if np.isscalar(trials):
             count = min(whole("trials", trials, 1), len(ids))
             rows = np.linspace(0, len(ids) - 1, count).round().astype(int)
         elif (rows := ids.get_indexer(list(trials))).min(initial=len(rows) - 1) < 0:
             raise ValueError(f"trials={trials!r} must list ids of trials that were fitted.")
-        return plots.fit(self._record, rows, ax)
+        return plots.fitted_trials(self._fit, rows, ax)
 
     def plot_history(self, *, ax: Any = None) -> Figure:
         """Plot the log-likelihood, and alpha if there is one, by iteration.
@@ -377,7 +374,7 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        return plots.history(self._record.spec, self._history, ax)
+        return plots.history(self._fit.spec, self._history, ax)
 
     def plot_surface(self, term: str | None = None, *, level: Any = None, ax: Any = None) -> Figure:
         """Plot `surface` as a heat map, blank where the input is zero in every trial.
@@ -395,7 +392,7 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        return plots.surfaces(self._record.spec, self._functions, term, level, ax)
+        return plots.surfaces(self._fit.spec, self._functions, term, level, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> Figure:
         """Plot the residuals over time, their autocorrelation and QQ plot, and the trial effects.
@@ -408,7 +405,7 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        return diagnostics.plot(self._record, ax)
+        return diagnostics.plot(self._fit, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to a file that `load` opens in any later release.
@@ -418,7 +415,7 @@ class Results(Coefficients):
         path : str or path-like
             Used as given. An existing file is replaced only once the new one is complete.
         """
-        storage.save(self._record, path)
+        storage.save(self._fit, path)
 
 
 def load(path: str | os.PathLike[str]) -> Results:

@@ -46,7 +46,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return stream.getvalue().rstrip("\n")
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Rows of strings, with `align` holding an l or an r for each column."""
 
     def __init__(
@@ -108,7 +108,7 @@ class Table(SimpleTable):
 class Report(Summary):
     """Tables followed by numbered notes."""
 
-    def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
+    def __init__(self, tables: list[TextTable], notes: Sequence[str]) -> None:
         super().__init__()
         self.tables = tables
         self.extra_txt = "\n".join(f"[{i}] {note}" for i, note in enumerate(notes, 1))

@@ -11,14 +11,14 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from flodestat.formula import linear_constraint
 from flodestat.inference.hypotheses import f_pvalue, restriction_test
 from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
 from flodestat.results.functions import Functions
-from flodestat.results.specification import Record
 
 
-def zero_test(record: Record, columns: list[int]) -> dict[str, float]:
+def zero_test(fit: Fit, columns: list[int]) -> dict[str, float]:
     """Return the test that these columns' coefficients are zero everywhere."""
-    uncertainty = record.uncertainty
-    statistic, df = uncertainty.tests[record.spec.tested.index(columns)]
+    uncertainty = fit.uncertainty
+    statistic, df = uncertainty.tests[fit.spec.tested.index(columns)]
     return {
         "statistic": statistic,
         "pvalue": float(f_pvalue(statistic, df, uncertainty.df)),
@@ -27,15 +27,15 @@ def zero_test(record: Record, columns: list[int]) -> dict[str, float]:
     }
 
 
-def term_tests(record: Record) -> WaldTestResults:
+def term_tests(fit: Fit) -> WaldTestResults:
     """Test each term of the formula."""
-    rows = {term: zero_test(record, columns) for term, columns in record.spec.terms.items()}
+    rows = {term: zero_test(fit, columns) for term, columns in fit.spec.terms.items()}
     return WaldTestResults(None, "F", None, table=pd.DataFrame.from_dict(rows, orient="index"))
 
 
-def t_test(record: Record, functions: Functions, restrictions: Any) -> ContrastResults:
+def t_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
     """Test each restriction by itself."""
-    matrix, values = linear_constraint(record.spec.parameter_names, restrictions)
+    matrix, values = linear_constraint(fit.spec.parameter_names, restrictions)
     effect, error = matrix @ functions.params, functions.errors.standard_errors(matrix)
     if not error.all():
         raise ValueError(
@@ -46,21 +46,21 @@ def t_test(record: Record, functions: Functions, restrictions: Any) -> ContrastR
     return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=functions.errors.df)
 
 
-def wald_test(record: Record, functions: Functions, restrictions: Any) -> ContrastResults:
+def wald_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
     """Test the restrictions together."""
-    return _joint(functions, *linear_constraint(record.spec.parameter_names, restrictions))
+    return _joint(functions, *linear_constraint(fit.spec.parameter_names, restrictions))
 
 
-def equal_rates_test(record: Record, functions: Functions) -> ContrastResults:
+def equal_rates_test(fit: Fit, functions: Functions) -> ContrastResults:
     """Test that all levels of `alpha_by` have the same dynamics."""
-    design = record.spec.design
-    if design.levels < 2 or not record.estimate.rates_estimated:
+    design = fit.spec.design
+    if design.levels < 2 or not fit.estimate.theta_estimated:
         raise ValueError(
             "There are no estimated alphas to compare. Build the model with "
             "Flode.from_formula(..., alpha_by='factor'), and fit it without fixed_alpha."
         )
     order = design.dynamics.order
-    shape = design.n_rates - order, len(functions.params)
+    shape = design.parameters.size - order, len(functions.params)
     matrix = np.eye(*shape) - np.eye(*shape, order)
     return _joint(functions, matrix, np.zeros(len(matrix)))
 

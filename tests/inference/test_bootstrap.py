@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import joblib
 import numpy as np
 import pytest
@@ -6,8 +8,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import flodestat as fs
-from flodestat.estimation.optimiser import minimise
 from flodestat.inference import resampling
+from flodestat.numerics.optimiser import minimise
 from support import assert_close, gappy, quietly, small
 
 
@@ -18,12 +20,10 @@ def test_reweighting_equals_repeating_trials(shape):
     spec, (scaling, sample, _) = model._spec, model._standardised
     rows, by_unit = np.repeat(np.arange(14), counts), np.zeros(14, int)
     by_unit[sample.unit] = counts
-    repeated = type(sample).build(
-        spec.trials.take(rows), spec.level[rows], np.arange(len(rows)), spec.design, scaling
-    )
+    repeated = type(sample).build(replace(spec.trials.take(rows), codes={}), spec.design, scaling)
     values = []
     for one in (sample.reweighted(by_unit), repeated):
-        rates = np.array([[4.0]])
+        rates = np.array([4.0])
         likelihood = resampling.Likelihood(resampling.NormalEquations(spec.design, one), rates)
         state = likelihood.at(likelihood.start(rates))
         values.append([state.value, *likelihood.slope(state).gradient])

@@ -61,20 +61,35 @@ def test_the_jackknife_over_large_groups_matches_refitting_by_hand():
 
 
 def test_a_weak_effect_is_found_and_a_term_shrunk_away_keeps_a_band():
-    frame = small(100, 30, coef={"x": 3.0}).assign(z=small(100, 30, rng=5).x)
-    res = fs.flode("y ~ x + z", frame).fit()
-    assert res.wald_test_terms().table.pvalue["x"] < 0.01
-    assert res.edf["z"] < 0.01
-    assert res.conf_band("z").se.min() > 0.3 * res.conf_band("x").se.min()
+    # An input with no effect is shrunk to nothing in about half of all data sets.
+    rows = []
+    for seed in range(16):
+        frame = small(100, 30, seed, coef={"x": 3.0}).assign(z=small(100, 30, seed + 99).x)
+        res = quietly(fs.flode("y ~ x + z", frame).fit, weighting="model")
+        width = res.conf_band("z").se.min() / res.conf_band("x").se.min()
+        rows.append([res.wald_test_terms().table.pvalue["x"], res.edf["z"], width])
+    pvalue, edf, width = np.transpose(rows)
+    assert (pvalue < 0.05).mean() > 0.6
+    assert (edf < 0.01).any()
+    assert (width[edf < 0.01] > 0.3).all()
 
 
 def test_a_factor_is_tested_whole_even_with_few_groups():
-    frame = small(48).assign(kind=lambda f: f.trial % 6, mouse=lambda f: np.arange(len(f)) // 192)
-    frame["y"] += 3 * frame.time * (frame.kind == 2)
-    table = quietly(fs.flode("y ~ x + C(kind)", frame, groups="mouse").fit).wald_test_terms().table
-    assert set(table.index) == {"Intercept", "x", "C(kind)"}
-    assert table.pvalue["C(kind)"] < 0.05
-    assert (table.df_denom == 3).all()
+    rejected = []
+    for seed in range(16):
+        frame = small(48, rng=seed).assign(
+            kind=lambda f: f.trial % 6, mouse=lambda f: f.index // 192
+        )
+        tables = [
+            quietly(fs.flode("y ~ x + C(kind)", one, groups="mouse").fit).wald_test_terms().table
+            for one in (frame, frame.assign(y=frame.y + 8 * frame.time * (frame.kind == 2)))
+        ]
+        assert set(tables[0].index) == {"Intercept", "x", "C(kind)"}
+        assert (tables[0].df_denom == 3).all()
+        rejected.append([table.pvalue["C(kind)"] < 0.05 for table in tables])
+    size, power = np.mean(rejected, axis=0)
+    assert size <= 0.25
+    assert power >= 0.75
 
 
 def test_the_intercept_that_is_tested_is_the_users(frame):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import flodestat as fs
-from flodestat.results.storage import VERSION
+from flodestat.records.schema import VERSION
 
 frame = fs.simulation.simulate_flode(24, 12, rng=0).data.to_frame()
 frame = frame.assign(side=np.where(frame.trial % 2, "left", "right"), mouse=frame.trial // 2)

@@ -1,0 +1,81 @@
+"""Model weighting: accelerated EM on the marginal likelihood, and the search for a better mode."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flodestat.fitting.estimate import History
+from flodestat.fitting.initial_prior import Tilt
+from flodestat.fitting.likelihood import Likelihood, State
+from flodestat.fitting.normal_equations import NormalEquations
+from flodestat.numerics.optimiser import Descent, attempt, minimise
+from flodestat.numerics.trials import Array
+
+_NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candidates
+
+
+def maximise(
+    equations: NormalEquations, starts: list[Array], fixed: bool, maxiter: int, tol: float
+) -> tuple[History, Descent[State]]:
+    """Maximise the likelihood from the first of `starts`, and see if another leads higher."""
+    start, *others = starts
+    likelihood = Likelihood(equations, start, fixed)
+    rows: list[tuple[Array, float, float]] = []
+
+    def record(state: State) -> None:
+        rows.append((state.x, state.value, state.scale))
+
+    descent = minimise(likelihood, likelihood.start(start), maxiter, tol, record)
+    if start.size and not fixed and descent.converged:
+        for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point)]:
+            rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
+            if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
+                descent = rival  # the history shows the move to it as one step
+                record(rival.point)
+        if equations.design.dynamics.hidden_state:
+            pilot = descent.point.solution
+            tilt = Tilt.at(equations.design, equations.sample, pilot.theta, pilot.weighting)
+            likelihood = Likelihood(equations, start, tilt=tilt)
+            rows.pop()  # the next stage starts by recording the same point
+            descent = minimise(likelihood, descent.point.x, maxiter, tol, record)
+    path, deviance, scale = (np.array(column) for column in zip(*rows, strict=True))
+    theta, effects, terms = likelihood.split(path)
+    if fixed:
+        theta[:] = start  # as given, without the rounding of the transform
+    return History(deviance, scale, theta, effects, terms), descent
+
+
+def _challenge(
+    likelihood: Likelihood, x: Array, best: float, maxiter: int, tol: float
+) -> Descent[State]:
+    """Iterate from `x`, but give up when a step gains under 1% of the distance from `best`."""
+    enough = max(
+        (likelihood.at(np.clip(x, likelihood.lower, likelihood.upper)).value - best) / 200, tol
+    )
+    while True:
+        rival = minimise(likelihood, x, maxiter, enough)
+        needed = max((rival.point.value - best) / 100, tol)
+        if enough <= needed:
+            return rival
+        x, enough = rival.point.x, max(needed / 2, tol)
+
+
+def _other_basins(likelihood: Likelihood, best: State) -> list[Array]:
+    """Return starts in the most promising dips of the deviance away from the optimum found.
+
+    The scan carries the variances along with the rates instead of refitting them. That
+    overstates the deviance, so a dip counts even when it seems far too shallow.
+    """
+    design = likelihood.equations.design
+    starts, values = [best.x], [best.value]
+    for theta in design.candidates:
+        x = likelihood.moved_to(best, theta)
+        state = attempt(likelihood, x)
+        if state is not None:
+            starts.append(x)
+            values.append(state.value)
+    places, heights = np.array(starts)[:, : design.parameters.size], np.array(values)
+    near = np.abs(places[:, None] - places).max(axis=-1) < _NEIGHBOURHOOD
+    dips = ~(near & (heights < heights[:, None])).any(axis=1)
+    dips &= heights < best.value + likelihood.equations.dof / 4
+    return [starts[i] for i in np.argsort(heights) if i and dips[i]][:2]

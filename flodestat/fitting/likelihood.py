@@ -1,0 +1,202 @@
+"""The marginal likelihood, its E-step and its M-step.
+
+With b, the trial effects and the initial states integrated out, and sigma^2 profiled out::
+
+    deviance = dof (1 + log(2 pi rss / dof)) + sum_i log|U_i'U_i + Omega| - N log|Omega|
+               + log|X'WX + Q| - log|Q|
+
+Here dof is the number of responses less the number of coefficients with a flat prior. Omega
+and Q are weighted sums of fixed penalties. The parameters are the blocks of theta, then those
+weights: "effects" for Omega and "terms" for Q.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from flodestat.fitting.initial_prior import Tilt
+from flodestat.fitting.normal_equations import NormalEquations, Solution
+from flodestat.fitting.projection import Weighting
+from flodestat.numerics.linalg import total
+from flodestat.numerics.optimiser import Slope
+from flodestat.numerics.trials import Array
+from flodestat.structure.parameters import LOG, STEP, Block, Parameters
+
+
+@dataclass(frozen=True)
+class State:
+    """The deviance at the parameters `x`."""
+
+    x: Array
+    value: float
+    solution: Solution
+    scale: float
+
+
+class Likelihood:
+    """The deviance as a criterion for `optimiser.minimise`.
+
+    Parameters
+    ----------
+    equations : NormalEquations
+    theta : ndarray
+        Near where the iteration starts; it sets the scale of the weights.
+    fixed : bool
+        Whether to hold theta there.
+    tilt : Tilt, optional
+    """
+
+    def __init__(
+        self,
+        equations: NormalEquations,
+        theta: Array,
+        fixed: bool = False,
+        tilt: Tilt | None = None,
+    ) -> None:
+        design, sample = equations.design, equations.sample
+        self.equations, self._count, self._effects = equations, theta.size, design.n_effects
+        tilt = tilt or Tilt(np.zeros(theta.size), np.zeros(theta.size))
+        self._tilt, self._origin = tilt.slope * sample.trials, tilt.origin
+        # The trial effects and the coefficients are treated alike, as one vector, in which a
+        # trial effect counts once for each trial.
+        self._penalties = block_diag(design.effect_penalties, design.penalties)
+        self._random = self._penalties.any(axis=0)
+        self._copies = self._random * 1.0
+        self._copies[: self._effects] = sample.trials
+        # Below the lower bound a penalty is lost in the rounding of the cross-products.
+        weights = (
+            Block(name, LOG, unit * math.exp(-28), unit * math.exp(40))
+            for name, unit in zip(("effects", "terms"), self._units(theta), strict=True)
+        )
+        self.parameters = Parameters((*design.parameters.blocks, *weights))
+        self.lower, self.upper = self.parameters.limits(None)
+        self.reach = self.parameters.reach
+        if fixed:
+            self.hold(self.start(theta), *design.parameters.slices)
+
+    def _units(self, theta: Array) -> tuple[Array, Array]:
+        """Return the weights at which each prior of the effects and terms equals the data."""
+        design, sample = self.equations.design, self.equations.sample
+        whole = sample.observations * design.information(theta)
+        effects = np.full(len(design.effect_penalties), whole / sample.trials)
+        return effects, np.full(len(design.penalties), whole)
+
+    def point(self, theta: Array, effects: Array, terms: Array) -> Array:
+        """Return the optimiser's vector for theta and the weights."""
+        return self.parameters.transformed(np.concatenate([theta, effects, terms]))
+
+    def split(self, x: Array) -> list[Array]:
+        """Undo `point`, along the last axis."""
+        edges = [self.parameters.slices[name].start for name in ("effects", "terms")]
+        return np.split(self.parameters.natural(x), edges, axis=-1)
+
+    def start(self, theta: Array) -> Array:
+        """Return parameters with this theta and light penalties."""
+        effects, terms = self._units(theta)
+        return self.point(theta, 1e-3 * effects, 1e-5 * terms)
+
+    def moved_to(self, state: State, theta: Array) -> Array:
+        """Return parameters with another theta, and variances that give responses as large."""
+        old = self.start(state.solution.theta)
+        return np.clip(state.x + self.start(theta) - old, self.lower, self.upper)
+
+    def hold(self, x: Array, *blocks: str) -> None:
+        """Keep some blocks of parameters at their values in `x`."""
+        for which in map(self.parameters.slices.__getitem__, blocks):
+            self.lower[which] = self.upper[which] = x[which]
+
+    def at(self, x: Array) -> State:
+        """Evaluate the deviance."""
+        values, dof = self.parameters.natural(x), self.equations.dof
+        prior = values[self._count :] @ self._penalties
+        weighting = Weighting("model", prior[: self._effects])
+        solution = self.equations.solve(values[: self._count], weighting, prior[self._effects :])
+        scale = solution.rss / dof
+        value = dof * (1 + math.log(2 * math.pi * scale)) + solution.log_determinants
+        value -= self._copies[self._random] @ np.log(prior[self._random])
+        value -= self._tilt @ (x[: self._count] - self._origin)
+        return State(x, float(value), solution, scale)
+
+    def slope(self, state: State, careful: bool = False) -> Slope:
+        """Run the E-step, and return the M-step together with the derivatives that speed it up.
+
+        The gradient in the weights is exact, by Fisher's identity. Their Hessian leaves out the
+        coupling of Omega with Q, which is slight unless responses are few; `careful` finds it by
+        differences. Theta is differentiated on the marginal likelihood itself: in the
+        complete-data one, the trial effects would absorb any change.
+        """
+        count, solution, size = self._count, state.solution, len(state.x)
+        parts, expected = self._prior(state.x)
+        means, squares, fourth = self._expectations(solution, state.scale)
+        # First with sigma^2 held. `growth` is the gradient of rss / sigma^2.
+        gradient, growth, hessian = np.zeros(size), np.zeros(size), np.zeros((size, size))
+        gradient[count:], growth[count:] = parts @ (squares - expected), parts @ means
+        fourth[np.diag_indices_from(fourth)] -= expected**2 / np.maximum(self._copies, 1)
+        hessian[count:, count:] = np.diag(gradient[count:]) - parts @ fourth @ parts.T
+        for index in range(count, count + len(self.equations.design.effect_penalties) * careful):
+            up, down = (self.at(state.x + STEP * sign * np.eye(size)[index]) for sign in (1, -1))
+            above, below = (self._score(one.x, one.solution, state.scale) for one in (up, down))
+            hessian[index, count:] = hessian[count:, index] = (above - below) / (2 * STEP)
+            growth[index] = (up.solution.rss - down.solution.rss) / (2 * STEP * state.scale)
+        if self._theta_moves:
+            first, second, moved = self.equations.derivatives(
+                solution, lambda one: np.array([one.rss / state.scale, one.log_determinants])
+            )
+            gradient[:count], growth[:count] = first.sum(axis=1) - self._tilt, first[:, 0]
+            hessian[:count, :count] = second.sum(axis=2)
+            for index, one in enumerate(moved):
+                change = self._score(state.x, one, state.scale) - gradient[count:]
+                hessian[index, count:] = hessian[count:, index] = change / STEP
+            # Profiling sigma^2 bends the deviance downward far from the optimum. There the
+            # Hessian with sigma^2 held gives the better, Gauss-Newton, step in theta.
+            if (growth**2 / self.equations.dof > hessian.diagonal() / 2)[
+                :count
+            ].any() and not careful:
+                growth[:count] = 0.0
+        hessian -= np.outer(growth, growth) / self.equations.dof
+        m_step = np.log(parts @ expected / np.maximum(parts @ squares, 1e-300))
+        resolution = self.equations.resolution(solution)
+        return Slope(gradient, hessian, resolution, np.append(np.zeros(count), m_step))
+
+    def gradient(self, state: State, curvature: Array) -> Array:
+        """Return the gradient alone, at half the cost, given roughly the Hessian's diagonal."""
+        solution, gradient = state.solution, np.zeros(len(state.x))
+        gradient[self._count :] = self._score(state.x, solution, state.scale)
+        if self._theta_moves:
+            gradient[: self._count] = -self._tilt + self.equations.gradient(
+                solution, lambda one: one.rss / state.scale + one.log_determinants, curvature
+            )
+        return gradient
+
+    @property
+    def _theta_moves(self) -> bool:
+        return bool((self.lower < self.upper)[: self._count].any())
+
+    def _score(self, x: Array, solution: Solution, scale: float) -> Array:
+        """Return the gradient in the weights."""
+        parts, expected = self._prior(x)
+        return parts @ (self._expectations(solution, scale)[1] - expected)
+
+    def _prior(self, x: Array) -> tuple[Array, Array]:
+        """Return each weighted penalty, and the squares that the prior expects, over sigma^2."""
+        parts = np.exp(x[self._count :, None]) * self._penalties
+        return parts, self._copies / np.where(self._random, parts.sum(axis=0), 1.0)
+
+    def _expectations(self, solution: Solution, scale: float) -> tuple[Array, Array, Array]:
+        """Return the squared means, mean squares and half the squares' covariance, over sigma^2."""
+        count, size = self._effects, len(solution.coef)
+        extended = np.append(solution.coef, -1.0)
+        second = extended[:, None] * (extended / scale)
+        second[:-1, :-1] += solution.inverse
+        fourth = np.zeros((count + size, count + size))
+        fourth[count:, count:] = solution.inverse * (2 * second[:-1, :-1] - solution.inverse)
+        effects: Array = np.empty((2, 0))
+        if count:
+            effects = total(share.effect_moments(second) for share in solution.shares)
+            fourth[:count, :count] = effects[2:]
+        means = np.append(effects[0], solution.coef**2 / scale)
+        return means, np.append(effects[1], second.diagonal()[:-1]), fourth

@@ -1,0 +1,127 @@
+"""The penalised solve for the coefficients, and how it changes with theta."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from flodestat.fitting.projection import Weighting
+from flodestat.fitting.sample import Sample
+from flodestat.fitting.sources import Weighed, sources_for
+from flodestat.numerics import linalg
+from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
+from flodestat.structure.parameters import STEP
+
+# Cross-products hold about 15 digits, so a smaller share of the response's variance is noise.
+SCALE_FLOOR = 1e-11
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimiser b of ``(y - X b)' W (y - X b) + b'Q b``, and the minimum, `rss`."""
+
+    theta: Array
+    weighting: Weighting
+    penalty: Array
+    shares: tuple[Weighed, ...]
+    gram: Array
+    factor: Array
+    coef: Array
+    rss: float
+
+    @cached_property
+    def inverse(self) -> Array:
+        """``(X'WX + Q)^-1``."""
+        return linalg.inverse_from_factor(self.factor)
+
+    @cached_property
+    def log_determinants(self) -> float:
+        """The part of the deviance's log-determinants that depends on theta."""
+        own = sum(share.log_determinant for share in self.shares)
+        return own + float(linalg.log_determinant(self.factor))
+
+
+class NormalEquations:
+    """Solves a design on a sample, for any theta, weighting and penalty."""
+
+    def __init__(self, design: Design, sample: Sample) -> None:
+        self.design, self.sample = design, sample
+        self.sources = sources_for(design, sample)
+        self.floor = SCALE_FLOOR * sample.observations
+        flat = design.dynamics.order * sample.trials + (~design.penalties.any(axis=0)).sum()
+        self.dof = max(float(sample.observations - flat), 1.0)
+
+    def solve(self, theta: Array, weighting: Weighting, penalty: Array) -> Solution:
+        """Solve for the coefficients."""
+        shares = tuple(source.weigh(theta, weighting) for source in self.sources)
+        return self._combine(theta, weighting, penalty, shares)
+
+    def _neighbours(self, solution: Solution) -> Callable[..., Solution]:
+        """Return a function that solves again with some parameters moved by a difference step.
+
+        It takes pairs (index, sign). A level that they do not affect is not weighed again.
+        """
+        parameters = self.design.parameters
+        masks = [parameters.affecting(source.level) for source in self.sources]
+        known = {
+            (number, solution.theta[mask].tobytes()): share
+            for number, (mask, share) in enumerate(zip(masks, solution.shares, strict=True))
+        }
+
+        def moved(*moves: tuple[int, int]) -> Solution:
+            theta, shares = solution.theta, []
+            for move in moves:
+                theta = parameters.moved(theta, *move)
+            for number, source in enumerate(self.sources):
+                key = (number, theta[masks[number]].tobytes())
+                if key not in known:
+                    known[key] = source.weigh(theta, solution.weighting)
+                shares.append(known[key])
+            return self._combine(theta, solution.weighting, solution.penalty, tuple(shares))
+
+        return moved
+
+    def derivatives(
+        self, solution: Solution, measure: Callable[[Solution], Array]
+    ) -> tuple[Array, Array, list[Solution]]:
+        """Differentiate a vector of measures twice in transformed theta, by central differences.
+
+        Returns the gradients (theta, measures), the Hessians (theta, theta, measures), and the
+        solution one step up each parameter.
+        """
+        moved, count = self._neighbours(solution), solution.theta.size
+        above = [moved((index, 1)) for index in range(count)]
+        centre = measure(solution)
+        up = np.array([measure(one) - centre for one in above])
+        down = np.array([measure(moved((index, -1))) - centre for index in range(count)])
+        hessian = np.eye(count)[..., None] * (up + down)
+        for one, other in combinations(range(count), 2):
+            both = measure(moved((one, 1), (other, 1))) - centre
+            hessian[one, other] = hessian[other, one] = both - up[one] - up[other]
+        return (up - down) / (2 * STEP), hessian / STEP**2, above
+
+    def gradient(
+        self, solution: Solution, measure: Callable[[Solution], float], curvature: Array
+    ) -> Array:
+        """Differentiate a measure by forward differences, corrected for a known curvature."""
+        moved, count = self._neighbours(solution), solution.theta.size
+        up = np.array([measure(moved((index, 1))) for index in range(count)]) - measure(solution)
+        return up / STEP - curvature[:count] * STEP / 2
+
+    def resolution(self, solution: Solution) -> float:
+        """Return the rounding error of ``dof log(rss)``."""
+        return 1e-14 * self.dof * self.sample.observations / solution.rss
+
+    def _combine(
+        self, theta: Array, weighting: Weighting, penalty: Array, shares: tuple[Weighed, ...]
+    ) -> Solution:
+        gram = linalg.total(share.gram for share in shares)
+        factor = linalg.cholesky(linalg.add_diagonal(gram[:-1, :-1], penalty))
+        coef = linalg.solve_factored(factor, gram[-1, :-1])
+        rss = max(float(gram[-1, -1] - gram[-1, :-1] @ coef), 0.0) + self.floor
+        return Solution(theta, weighting, penalty, shares, gram, factor, coef, rss)

@@ -1,0 +1,223 @@
+"""The one predictor: the expected trajectory of a trial, given what is known of it.
+
+Its inputs are always known. `Predictor.expected` also knows its start, given or read off its
+first responses; `Predictor.fitted` knows all its responses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flodestat.fitting.estimate import Estimate
+from flodestat.fitting.projection import Propagation, Weighting
+from flodestat.fitting.sample import Batch, batches
+from flodestat.fitting.scaling import Scaling
+from flodestat.numerics import splines
+from flodestat.numerics.linalg import per_trial
+from flodestat.numerics.threads import single_threaded
+from flodestat.numerics.trials import Array, Trials
+from flodestat.structure.design import Design
+from flodestat.structure.random_terms import Flow
+from flodestat.structure.terms import Grid
+
+# Before a trial's first response the equation runs backward, which magnifies the noise in that
+# response. Past this factor the values say nothing, and are NaN.
+_BACKWARD_GROWTH = 100.0
+_CALIBRATION_TRIALS = 2000
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The solution that has this forcing and, at the first response, this free state.
+
+    `forcing` is (trials, nodes) and `start` is (trials, order).
+    """
+
+    flow: Propagation
+    forcing: Array
+    start: Array
+
+    @property
+    def position(self) -> Array:
+        return self.flow.operator(self.forcing) + self._free_states()[..., 0]
+
+    @property
+    def states(self) -> Array:
+        """The response and its derivatives below the order, as (trials, nodes, order)."""
+        order = self.start.shape[1]
+        return self.flow.operator.states(self.forcing) + self._free_states()[..., :order]
+
+    @property
+    def velocity(self) -> Array:
+        change = self.states @ self.flow.dynamics.system(self.flow.rates).T
+        change[..., -1] += self.forcing
+        return change[..., 0]
+
+    def with_effects(self, effects: Array) -> _Path:
+        """Add trial effects, given as (trials, coefficients), to the forcing."""
+        own = per_trial(self.flow.design.effect_forcing(self.flow).swapaxes(0, 1), effects[None])[0]
+        return replace(self, forcing=self.forcing + own)
+
+    def _free_states(self) -> Array:
+        return (_transitions(self.flow) @ self.start[:, None, :, None])[..., 0]
+
+
+def _transitions(flow: Flow) -> Array:
+    """Carry a state from the first response to every node, earlier ones included."""
+    lost = -flow.elapsed * flow.rates[:1].sum() > np.log(_BACKWARD_GROWTH)
+    matrices = flow.dynamics.transitions(flow.rates, np.where(lost, 0.0, flow.elapsed))
+    matrices[lost] = np.nan
+    return matrices
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Evaluates an estimate on trials, a batch at a time, in the user's units.
+
+    `start` holds each trial's state at its first node; if it is None, trials start from their
+    first responses.
+    """
+
+    design: Design
+    scaling: Scaling
+    estimate: Estimate
+    trials: Trials
+    start: Array | None = None
+
+    def take(self, rows: Array | slice) -> Predictor:
+        """Return the predictor of some of the training trials."""
+        own = self.estimate.per_trial
+        estimate = replace(self.estimate, per_trial=None if own is None else own[rows])
+        return replace(self, estimate=estimate, trials=self.trials.take(rows))
+
+    def expected(self) -> Array:
+        """Return the predicted response."""
+        return self._as_response(self._map(lambda batch: self._from_start(batch).position))
+
+    def velocity(self) -> Array:
+        """Return the predicted derivative."""
+        unit = self.scaling.forcing_unit(1)
+        return self._map(lambda batch: self._from_start(batch).velocity) * unit
+
+    def variances(self, covariance: Array) -> Array:
+        """Return the variance of the predicted mean and of responses about it, on a last axis.
+
+        `covariance` is that of [theta, coef].
+        """
+        found = self._map(lambda batch: self._variances(batch, covariance))
+        return found * self.scaling.response_spread**2
+
+    def calibration(self, covariance: Array, time: Array) -> Array:
+        """Return these trials' squared errors over the variance that the model implies, by time.
+
+        The variances are fitted to a trial's quick wiggles, and on real data they can be several
+        times off about how far it strays over its whole length. The ratio is 1 if the model is
+        true.
+        """
+        some = self.take(slice(None, None, -(-len(self.trials) // _CALIBRATION_TRIALS)))
+        errors = some.trials.response - some.expected()
+        of_mean, about_mean = np.moveaxis(some.variances(covariance), -1, 0)
+        used = ~np.isnan(errors)
+        used &= used.cumsum(axis=1) > self.design.anchor_points
+        # Fitting took the mean's variance out of the training errors.
+        ratios = ((errors**2 + of_mean) / about_mean)[used]
+        size = max(4, *(term.n_basis for term in self.design.terms))
+        when = np.broadcast_to(self.scaling.time(some.trials.time), errors.shape)[used]
+        weights = splines.sparse_basis(when, size).T
+        # A local mean under each spline, which one point of ratio 1 keeps defined where none falls.
+        local = (weights @ ratios + 1) / (weights @ np.ones(len(ratios)) + 1)
+        return splines.spline(local)(self.scaling.time(time))
+
+    def simulated(self, rng: np.random.Generator) -> Array:
+        """Return predictions with new trial effects and noise."""
+        deviation = np.sqrt(self.estimate.scale)
+        sizes = deviation / np.sqrt(self.estimate.precision(self.design))
+        effects = rng.standard_normal((len(self.trials), len(sizes))) * sizes
+        drawn = self._map(lambda b: self._from_start(b).with_effects(effects[b.unit]).position)
+        noise = deviation * rng.standard_normal(self.trials.response.shape)
+        return self._as_response(drawn + noise)
+
+    def fitted(self) -> Array:
+        """Return the fit with trial effects and estimated initial states."""
+        return self._as_response(self._map(lambda batch: self._hindsight(batch)[0].position))
+
+    def initial_states(self) -> Array:
+        """Return each trial's estimated state at its first node."""
+        states = self._map(lambda batch: self._hindsight(batch)[0].states[:, 0])
+        states *= self.scaling.state_units(self.design.dynamics.order)
+        states[:, :1] += self.scaling.response_centre
+        return states
+
+    def effects(self, time: Array) -> Array:
+        """Return each trial's own forcing at the given times."""
+        grid, dynamics = Grid(self.scaling.time(time)[None]), self.design.dynamics
+
+        def forcing(batch: Batch) -> Array:
+            path, effects = self._hindsight(batch)
+            flow = Flow(dynamics, path.flow.rates, grid, grid.time)
+            return effects @ self.design.effect_forcing(flow)[:, 0]
+
+        return self._map(forcing) * self.scaling.forcing_unit(dynamics.order)
+
+    def _from_start(self, batch: Batch, theta: Array | None = None) -> _Path:
+        flow = Propagation(self.design, batch, self.estimate.theta if theta is None else theta)
+        forcing = flow.forcing(batch, self.estimate.coef)
+        if self.start is not None:
+            return _Path(flow, forcing, self.start[batch.unit])
+        residual = flow.residual(batch, forcing)
+        return _Path(flow, forcing, flow.anchored.coefficients(residual[None])[0])
+
+    def _hindsight(self, batch: Batch) -> tuple[_Path, Array]:
+        """Return the fit to each whole curve, and its trial effects."""
+        design, estimate, order = self.design, self.estimate, self.design.dynamics.order
+        flow = Propagation(design, batch, estimate.theta)
+        forcing = flow.forcing(batch, estimate.coef)
+        if estimate.per_trial is None:
+            projection = flow.projection(Weighting("model", estimate.precision(design)))
+            own = projection.coefficients(flow.residual(batch, forcing)[None])[0]
+        else:
+            own = estimate.per_trial[batch.unit]
+        return _Path(flow, forcing, own[:, :order]).with_effects(own[:, order:]), own[:, order:]
+
+    def _variances(self, batch: Batch, covariance: Array) -> Array:
+        # A prediction from the first responses inherits their noise, and is spared whatever the
+        # trial effect had done to them.
+        design, estimate = self.design, self.estimate
+        flow = Propagation(design, batch, estimate.theta)
+        gradient = flow.columns(batch, before=estimate.theta.size)
+        effects = flow.operator(design.effect_forcing(flow))
+        spread = np.ones(batch.response.shape)
+        if self.start is None and design.dynamics.order:
+            free, read = _transitions(flow)[:, :, 0], flow.anchored
+
+            def anchored(stack: Array) -> Array:
+                return stack - per_trial(free.swapaxes(1, 2), read.coefficients(stack))
+
+            gradient = anchored(gradient)
+            effects = anchored(np.broadcast_to(effects, (len(effects), *batch.observed.shape)))
+            spread += (free @ (read.solver @ read.solver.swapaxes(1, 2)) * free).sum(axis=-1)
+        for index, (*pair, width) in enumerate(design.parameters.around(estimate.theta)):
+            if design.parameters.affecting(batch.level)[index]:
+                up, down = (self._from_start(batch, theta).position for theta in pair)
+                gradient[index] = (up - down) / width
+        spread += np.tensordot(1 / estimate.precision(design), effects**2, 1)
+        mean = (np.tensordot(covariance, gradient, 1) * gradient).sum(axis=0)
+        return np.stack([np.maximum(mean, 0.0), estimate.scale * spread], axis=-1)
+
+    def _as_response(self, values: Array) -> Array:
+        values *= self.scaling.response_spread
+        values += self.scaling.response_centre
+        return values
+
+    def _map(self, function: Callable[[Batch], Array]) -> Array:
+        result = np.empty(0)
+        with single_threaded():
+            for batch in batches(self.trials, self.design, self.scaling):
+                part = function(batch)
+                if not len(result):
+                    result = np.empty((len(self.trials), *part.shape[1:]))
+                result[batch.unit] = part
+        return result

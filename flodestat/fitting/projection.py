@@ -1,0 +1,183 @@
+"""Take what is particular to a trial out of its curves.
+
+A weighting estimates a trial's own coefficients as ``u = solver @ r``, and keeps ``r - basis' u``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flodestat.fitting.sample import Batch
+from flodestat.numerics import linalg
+from flodestat.numerics.linalg import per_trial
+from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
+from flodestat.structure.random_terms import Flow
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """How a trial's errors are weighed.
+
+    "model" estimates the initial state and the effects, of this precision, from the whole curve.
+    "equal" reads the initial state off the first responses, as a prediction must.
+    """
+
+    name: str
+    precision: Array
+
+
+EQUAL = Weighting("equal", np.empty(0))
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One weighting, for a batch at given rates. The first axis is 1 if the batch is complete.
+
+    Attributes
+    ----------
+    basis : ndarray, (trials, q, nodes)
+        U', zero where there is no response.
+    solver : ndarray, (trials, q, nodes)
+    precision : ndarray, (K,)
+        Of the last K coefficients, the trial effects.
+    root : ndarray, (trials, q, q)
+        ``root' root = (U'U + Omega)^-1``, with U cut to the responses that `solver` reads.
+    log_determinant : ndarray, (trials,)
+        Of ``U'U + Omega``.
+    """
+
+    basis: Array
+    solver: Array
+    precision: Array
+    root: Array
+    log_determinant: Array
+
+    @property
+    def order(self) -> int:
+        """The number of coefficients that are initial conditions."""
+        return self.basis.shape[1] - len(self.precision)
+
+    @property
+    def effect_covariance(self) -> Array:
+        """The trial effects' posterior covariance over sigma^2, were the mean known."""
+        root = self.root[:, :, self.order :]
+        return root.swapaxes(1, 2) @ root
+
+    def coefficients(self, stack: Array) -> Array:
+        """Return u for every curve of a stack."""
+        return per_trial(self.solver.swapaxes(1, 2), stack)
+
+    def whiten(self, stack: Array) -> Array:
+        """Return curves whose plain inner products are the stack's weighted ones.
+
+        They are the residuals followed by ``sqrt(Omega) u``, since r'Wr is the minimum of
+        ``|r - U u|^2 + u' Omega u``. The stack must be zero where there is no response.
+        """
+        if not self.basis.size:
+            return stack
+        own = self.coefficients(stack)
+        nodes = stack.shape[-1]
+        result = np.empty((*stack.shape[:2], nodes + len(self.precision)))
+        np.subtract(stack, per_trial(self.basis, own), out=result[..., :nodes])
+        np.multiply(own[..., self.order :], np.sqrt(self.precision), out=result[..., nodes:])
+        return result
+
+
+class Propagation(Flow):
+    """A batch's design at given parameters.
+
+    All that is kept depends only on where the responses are, so complete batches can share one.
+    """
+
+    def __init__(self, design: Design, batch: Batch, theta: Array) -> None:
+        rates = design.rates(theta)[batch.level]
+        super().__init__(design.dynamics, rates, batch.grid, batch.elapsed)
+        self.design, self.batch, self.theta = design, batch, theta
+        self._last: tuple[Weighting, Projection] | None = None
+
+    @cached_property
+    def basis(self) -> Array:
+        """U' as (trials or 1, q, nodes), zero where there is no response."""
+        observed = self.batch.observed[:, None]
+        return np.concatenate([term.columns(self) * observed for term in self.design.random], 1)
+
+    @cached_property
+    def anchored(self) -> Projection:
+        """The reading of the initial state off the first responses."""
+        observed = self.batch.observed
+        basis = self.free * observed[:, None]
+        early = observed.cumsum(axis=1) <= self.design.anchor_points
+        return self._solve(basis, basis * early[:, None], np.empty(0))
+
+    def projection(self, weighting: Weighting) -> Projection:
+        """Return a weighting's projection."""
+        if weighting.name == "equal":
+            return self.anchored
+        if self._last is None or self._last[0] is not weighting:
+            self._last = weighting, self._solve(self.basis, self.basis, weighting.precision)
+        return self._last[1]
+
+    def forcing(self, batch: Batch, coef: Array) -> Array:
+        """Return the sum of all terms, as (trials, nodes)."""
+        design, total = self.design, np.zeros(batch.response.shape)
+        for term, values, part in zip(design.terms, batch.columns, design.slices, strict=True):
+            total += term.forcing(values, coef[part], batch.grid)
+        return total
+
+    def columns(self, batch: Batch, before: int = 0, after: int = 0) -> Array:
+        """Return X as (coefficients, trials, nodes), between spare rows of zeros."""
+        design = self.design
+        stack = np.empty((before + design.size + after, *batch.response.shape))
+        stack[:before] = stack[before + design.size :] = 0.0
+        for term, values, part in zip(design.terms, batch.columns, design.slices, strict=True):
+            if values.shape[1] == 1:  # constant within trials: integrate once, then multiply
+                unit = term.columns(np.ones((1, 1)), batch.grid)
+                np.multiply(self.operator(unit), values, out=stack[before:][part])
+            else:
+                stack[before:][part] = self.operator(term.columns(values, batch.grid))
+        return stack
+
+    def data(self, batch: Batch, spare: int = 0) -> Array:
+        """Return [spare rows of zeros, X, y], zero where there is no response."""
+        stack = self.columns(batch, spare, 1)
+        stack[-1] = batch.response
+        if not batch.complete:
+            stack *= batch.observed
+        return stack
+
+    def residual(self, batch: Batch, forcing: Array) -> Array:
+        """Return the response less its forced part, zero where there is no response."""
+        return (batch.response - self.operator(forcing)) * batch.observed
+
+    def _solve(self, basis: Array, read: Array, precision: Array) -> Projection:
+        order = self.design.dynamics.order
+        cross = read @ read.swapaxes(1, 2)
+        diagonal = cross.reshape(len(cross), -1)[:, :: cross.shape[1] + 1]
+        # A velocity is lost in rounding when the response has died away by the second sample.
+        diagonal[:, 1:order] += 1e-24
+        diagonal[:, order:] += precision
+        factor = linalg.cholesky(cross)
+        root = linalg.invert_factor(factor)
+        solver = root.swapaxes(1, 2) @ (root @ read)
+        return Projection(basis, solver, precision, root, linalg.log_determinant(factor))
+
+
+class Propagations:
+    """Gives each batch its `Propagation` at given parameters."""
+
+    def __init__(self, design: Design, theta: Array) -> None:
+        self._design, self._theta = design, theta
+        self._shared: dict[int, Propagation] = {}
+
+    def __call__(self, batch: Batch) -> Propagation:
+        """Return the batch's propagation, reusing that of an earlier complete batch."""
+        if batch.complete and batch.level in self._shared:
+            return self._shared[batch.level]
+        made = Propagation(self._design, batch, self._theta)
+        if batch.complete:
+            self._shared[batch.level] = made
+        return made

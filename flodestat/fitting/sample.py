@@ -1,0 +1,250 @@
+"""Standardised trials, in batches of bounded size, grouped into independent units.
+
+Every quantity of the engine is a sum over trials of products of things linear in a trial's
+data. Two shortcuts follow. A trial counts w times if its row is multiplied by sqrt(w). And
+many complete trials can be replaced by a square root of their moment matrix, whose rows act
+as trials: after that one pass, nothing costs more with more trials.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flodestat.fitting.scaling import Scaling
+from flodestat.numerics.linalg import gram_root, total
+from flodestat.numerics.trials import Array, Trials
+from flodestat.structure.design import Design
+from flodestat.structure.terms import Grid
+
+BATCH_CELLS = 1 << 19  # of a batch's design, trials x nodes x coefficients
+MAX_CLUSTERS = 2000
+BLOCKS = 100
+_CONDENSE_ABOVE = 1.5  # times as many trials as condensing can leave
+_CLUSTER_CELLS = 1 << 24  # of all clusters' cross-products
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows of one level, worked on together.
+
+    Attributes
+    ----------
+    grid : Grid
+    response : ndarray, (rows, nodes)
+        Zero where not observed.
+    observed : ndarray of bool
+        Like `response`; one row if the trials are complete and share the grid.
+    columns : tuple of ndarray, each (rows, nodes) or (rows, 1)
+    count : ndarray, (rows,)
+        The number of trials that each row stands for.
+    unit : ndarray of int, (rows,)
+        The independent unit to which each row belongs.
+    level : int
+    complete : bool
+        Whether the rows share the grid and have no gaps.
+    """
+
+    grid: Grid
+    response: Array
+    observed: Array
+    columns: tuple[Array, ...]
+    count: Array
+    unit: Array
+    level: int
+    complete: bool
+
+    @cached_property
+    def anchor(self) -> Array:
+        """The node of each trial's first response, as (rows or 1, 1)."""
+        return self.observed.argmax(axis=1)[:, None]
+
+    @cached_property
+    def elapsed(self) -> Array:
+        """The time since the first response."""
+        time = self.grid.time
+        return time - np.take_along_axis(time, self.anchor, 1)
+
+    @property
+    def pattern_count(self) -> Array:
+        """The number of trials behind each row of `observed`."""
+        return self.count.sum(keepdims=True) if self.complete else self.count
+
+    def flat(self) -> Array:
+        """Return each row's columns and response side by side."""
+        return np.hstack([*self.columns, self.response])
+
+    def with_rows(self, flat: Array, count: Array, unit: Array) -> Batch:
+        """Return a complete batch like this one, from rows laid out as by `flat`."""
+        *columns, response = np.split(flat, np.cumsum([x.shape[1] for x in self.columns]), axis=1)
+        return replace(self, response=response, columns=tuple(columns), count=count, unit=unit)
+
+    def reweighted(self, weights: Array) -> Batch:
+        """Return the batch with each row counted `weights` times."""
+        kept = np.flatnonzero(weights)
+        root = np.sqrt(weights[kept])[:, None]
+        return Batch(
+            self.grid if len(self.grid.time) == 1 else Grid(self.grid.time[kept]),
+            self.response[kept] * root,
+            self.observed if self.complete else self.observed[kept],
+            tuple(values[kept] * root for values in self.columns),
+            self.count[kept] * weights[kept],
+            self.unit[kept],
+            self.level,
+            self.complete,
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All batches, with the numbers of units and of clusters.
+
+    A unit is a trial or a group, and is what the bootstrap draws. A cluster is what gets left
+    out: unit u belongs to cluster ``u % clusters``, so they differ only if units are many.
+    """
+
+    batches: tuple[Batch, ...]
+    units: int
+    clusters: int
+    unit: Array  # of each trial
+    grouped: bool  # whether the user's groups hold several trials
+
+    @classmethod
+    def build(cls, trials: Trials, design: Design, scaling: Scaling) -> Sample:
+        """Standardise the trials, and condense them if they are very many."""
+        unit = _canonical_units(trials, scaling)
+        units = clusters = int(unit.max()) + 1
+        grouped = units < len(trials)
+        affordable = max(20, _CLUSTER_CELLS // (design.size + design.parameters.size + 1) ** 2)
+        if units > min(MAX_CLUSTERS, affordable):
+            clusters = min(BLOCKS, affordable)
+        width = sum(values.shape[1] for values in (*trials.columns, trials.response))
+        condense = len(trials) > _CONDENSE_ABOVE * width * clusters * design.levels
+        if condense:
+            unit, units = unit % clusters, clusters
+        made: list[Batch] = []
+        for complete, rows in _alike(trials):
+            rows = rows[np.argsort(unit[rows] % clusters, kind="stable")]
+            if not (complete and condense):
+                made += _cut(trials, rows, unit, design, scaling, complete)
+                continue
+            for own in np.split(rows, np.flatnonzero(np.diff(unit[rows])) + 1):
+                parts = _cut(trials, own, unit, design, scaling, complete, depth=1)
+                made += condensed(list(parts), design)
+        return cls(tuple(made), units, clusters, unit, grouped)
+
+    @cached_property
+    def trials(self) -> float:
+        """The number of trials."""
+        return sum(batch.count.sum() for batch in self.batches)
+
+    @cached_property
+    def observations(self) -> float:
+        """The number of responses."""
+        return sum(batch.pattern_count @ batch.observed.sum(axis=1) for batch in self.batches)
+
+    @property
+    def cluster_observations(self) -> Array:
+        """The number of responses in each cluster."""
+        return total(
+            np.bincount(b.unit % self.clusters, b.count * b.observed.sum(axis=1), self.clusters)
+            for b in self.batches
+        )
+
+    def reweighted(self, weights: Array) -> Sample:
+        """Return the sample with each unit counted `weights` times."""
+        batches = (b.reweighted(weights[b.unit]) for b in self.batches if weights[b.unit].any())
+        return replace(self, batches=tuple(batches))
+
+
+def batches(trials: Trials, design: Design, scaling: Scaling) -> Iterator[Batch]:
+    """Yield the trials themselves, a batch at a time; `unit` holds their positions."""
+    unit = np.arange(len(trials))
+    for complete, rows in _alike(trials):
+        yield from _cut(trials, rows, unit, design, scaling, complete)
+
+
+def condensed(parts: Sequence[Batch], design: Design) -> list[Batch]:
+    """Replace complete batches of one level by the fewest rows with the same moments."""
+    root = gram_root(moment_matrix(parts))
+    if not len(root):
+        root = np.zeros((1, root.shape[1]))
+    share = sum(batch.count.sum() for batch in parts) / len(root)
+    size = _rows_per_batch(parts[0].response.shape[1], design.size)
+    return [
+        parts[0].with_rows(rows, np.full(len(rows), share), np.full(len(rows), parts[0].unit[0]))
+        for rows in np.split(root, range(size, len(root), size))
+    ]
+
+
+def moment_matrix(parts: Sequence[Batch]) -> Array:
+    """Return the cross-product of all rows, laid out as by `Batch.flat`."""
+    return total(flat.T @ flat for flat in map(Batch.flat, parts))
+
+
+def _rows_per_batch(nodes: int, depth: int) -> int:
+    rows = BATCH_CELLS / (nodes * (depth + 1))
+    return max(1, int(rows), min(8, int(4 * rows)))  # long trials go a few at a time, for speed
+
+
+def _alike(trials: Trials) -> Iterator[tuple[bool, Array]]:
+    """Yield the positions of the complete and of the other trials of each level."""
+    complete = ~np.isnan(trials.response.sum(axis=1)) & (len(trials.time) == 1)
+    kind = 2 * trials.level + complete
+    for value in np.unique(kind):
+        yield bool(value % 2), np.flatnonzero(kind == value)
+
+
+def _cut(
+    trials: Trials,
+    rows: Array,
+    unit: Array,
+    design: Design,
+    scaling: Scaling,
+    complete: bool,
+    depth: int | None = None,
+) -> Iterator[Batch]:
+    size = _rows_per_batch(trials.response.shape[1], depth or design.size)
+    shared = Grid(scaling.time(trials.time)) if len(trials.time) == 1 else None
+    for own in np.array_split(rows, -(-len(rows) // size)):
+        part = trials.take(own)
+        observed = ~np.isnan(part.response)
+        response = (part.response - scaling.response_centre) / scaling.response_spread
+        columns = zip(part.columns, scaling.centres, scaling.spreads, strict=True)
+        yield (
+            Batch(
+                shared or Grid(scaling.time(part.time)),
+                np.where(observed, response, 0.0),
+                observed[:1] if complete else observed,
+                tuple((values - centre) / spread for values, centre, spread in columns),
+                np.ones(len(own)),
+                unit[own],
+                int(part.level[0]),
+                complete,
+            )
+        )
+
+
+def _canonical_units(trials: Trials, scaling: Scaling) -> Array:
+    """Renumber the groups at random, but by their data alone.
+
+    Blocks, tuning folds and bootstrap draws follow this numbering, so they depend neither on
+    labels nor on units. Ranks are shuffled because blocks must not be alike by construction.
+    """
+    response = trials.response
+    weights = np.sqrt(np.arange(2.0, response.shape[1] + 2))
+    size = _rows_per_batch(response.shape[1], 3)
+    energy = np.concatenate(
+        [
+            np.nan_to_num(response[first : first + size] - scaling.response_centre) ** 2 @ weights
+            for first in range(0, len(response), size)
+        ]
+    )
+    _, codes = np.unique(trials.group, return_inverse=True)
+    ranking = np.argsort(np.bincount(codes, energy), kind="stable")
+    number = np.empty_like(ranking)
+    number[ranking] = np.random.default_rng(0).permutation(len(ranking))
+    return number[codes]

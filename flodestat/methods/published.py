@@ -1,0 +1,117 @@
+"""The published algorithm's results in the engine's terms, so that they share its inference."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from flodestat.fitting.estimate import Estimate, History, Options
+from flodestat.fitting.leave_out import Linearised
+from flodestat.fitting.sample import Sample
+from flodestat.fitting.scaling import Scaling
+from flodestat.inference.covariance import Smoother
+from flodestat.inference.resampling import Refit
+from flodestat.methods.method import Method
+from flodestat.methods.published_algorithm import published_penalty, run_published
+from flodestat.numerics.trials import Array, Trials
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
+from flodestat.structure.design import Design
+from flodestat.structure.dynamics.open_trapezoid import OpenTrapezoid
+from flodestat.structure.random_terms import TrialCurve, TrialStart
+from flodestat.structure.terms import Curve
+
+
+class Published(Method):
+    """The algorithm of the authors' scripts."""
+
+    label, maxiter, tol, first_iteration = "published", 99, 1e-4, 1
+
+    def obstacles(self, spec: Spec, options: Options) -> list[str]:
+        """Name all that goes beyond the paper's model on a complete, even grid."""
+        design, trials = spec.design, spec.trials
+        steps = np.diff(trials.time[0])
+        present = {
+            spec.model: not design.dynamics.order,
+            f"order={design.dynamics.order}": design.dynamics.order > 1,
+            "alpha_by": design.levels > 1,
+            "const() terms": any(term.n_basis == 1 for term in design.terms),
+            "weighting='equal'": options.weighting == "equal",
+            "missing responses or unequal trials; it needs a complete, shared grid": (
+                len(trials.time) > 1 or np.isnan(trials.response).any()
+            ),
+            "uneven times; it needs an equally spaced grid": np.ptp(steps) > 0.03 * steps.mean(),
+        }
+        return [obstacle for obstacle, found in present.items() if found]
+
+    def estimate(
+        self, spec: Spec, options: Options, trials: Trials, scaling: Scaling, sample: Sample
+    ) -> tuple[Scaling, Estimate, Linearised]:
+        """Swap in the published quadrature and penalty, and fit the columns as they are."""
+        points, count = trials.response.shape[1], len(spec.design.terms)
+        curve = Curve.penalised_by(published_penalty(points, spec.design.n_basis, spec.shrinkage))
+        random = (TrialStart(1), TrialCurve(curve)) if spec.design.effects else (TrialStart(1),)
+        design = Design(OpenTrapezoid(), (curve,) * count, random, spec.design.step)
+        scaling = Scaling.of_time(spec.encoder.time_range, count)
+        found = _run(trials, design, spec.shrinkage, options)
+        return scaling, found, found.linearised(design, Sample.build(trials, design, scaling))
+
+    def parameter_count(self, smoother: Smoother) -> float:
+        """Count the coefficients and the initial values too."""
+        linear = smoother.linear
+        variances = 1.0 + len(linear.design.effect_penalties)
+        return variances + linear.n_theta + smoother.edf.sum() + round(linear.sample.trials)
+
+    def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:
+        """Run the whole algorithm on each replicate."""
+        held = replace(fit.options, start=None, fixed=fit.estimate.theta)
+        spec, options = fit.spec, fit.options if refit_theta else held
+        return partial(_again, spec.trials, sample.unit, spec.design, spec.shrinkage, options)
+
+
+def _run(trials: Trials, design: Design, shrinkage: float, options: Options) -> Estimate:
+    term = design.terms[0]
+    found = run_published(
+        trials.response,
+        np.stack(np.broadcast_arrays(*trials.columns, trials.response)[:-1], axis=-1),
+        term.n_basis,
+        shrinkage=shrinkage,
+        random_effects=bool(design.effects),
+        start_alpha=None if options.start is None else options.start.item(),
+        fixed_alpha=None if options.fixed is None else options.fixed.item(),
+        maxiter=options.maxiter,
+        tol=options.tol,
+    )
+    scale = found.history["noise_variance"]
+
+    def weights(name: str, copies: int) -> Array:
+        return np.tile((scale / np.maximum(found.history[name], 1e-100))[:, None], copies)
+
+    history = History(
+        -2 * found.history["llf"],
+        scale,
+        found.history["alpha"][:, None],
+        weights("trial_variance", len(design.effects)),
+        weights("coefficient_variance", len(design.terms)),
+    )
+    own = (found.trial_coefficients @ term.rotation)[:, : design.n_effects]
+    return Estimate(
+        "model",
+        (found.coefficients @ term.rotation).ravel(),
+        history,
+        found.converged,
+        options.fixed is None,
+        float(trials.response.size - len(trials)),
+        per_trial=np.column_stack([found.initial_values, own]),
+    )
+
+
+def _again(
+    trials: Trials, unit: Array, design: Design, shrinkage: float, options: Options, counts: Array
+) -> Array:
+    """Return [alpha, coef]. Reaching the iteration limit is one of the algorithm's ends."""
+    drawn = trials.take(np.repeat(np.arange(len(unit)), counts[unit]))
+    estimate = _run(drawn, design, shrinkage, options)
+    return np.append(estimate.theta, estimate.coef)

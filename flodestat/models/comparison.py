@@ -1,0 +1,256 @@
+"""Compare the models by how they predict held-out trials."""
+
+from __future__ import annotations
+
+import time as clock
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat._arguments import choice
+from flodestat._plotting import BLUE, GREY, axis_label, literal, panels
+from flodestat.fitting.estimate import Options
+from flodestat.inference.bands import t_quantile
+from flodestat.models import cross_validation, running
+from flodestat.models.cross_validation import HeldOut
+from flodestat.models.fconc import FConc
+from flodestat.models.fhist import FHist
+from flodestat.models.flode import Flode
+from flodestat.models.model import Model
+from flodestat.numerics.trials import Array
+from flodestat.records.spec import Spec
+from flodestat.results.tables import Report, TextTable, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+_CLASSES: dict[str, Any] = {"flode": Flode, "fhist": FHist, "fconc": FConc}
+_ROWS: dict[str, dict[str, Any]] = {
+    **{name: {"model": name} for name in _CLASSES},
+    **{f"{name}+initial": {"model": name, "initial": True} for name in ("fhist", "fconc")},
+}
+_FLODE_ONLY = ("method", "start_alpha", "fixed_alpha", "shrinkage", "order", "alpha_by")
+
+
+class Comparison:
+    """The held-out errors of several models on the same folds, from `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a model: ``mape`` and ``rmse``; ``difference``, its MAPE less the best one;
+        ``difference_se``, the standard error of that, paired by trial or group; and
+        ``seconds``, the time that its folds took.
+    folds : Series
+        Each trial's fold.
+    """
+
+    def __init__(self, table: pd.DataFrame, folds: pd.Series, spec: Spec, notes: list[str]) -> None:
+        self.table, self.folds, self._notes = table, folds, notes
+        self._formula, self._units = spec.encoder.formula, spec.units
+        self._response = spec.encoder.response, spec.encoder.units.get(spec.encoder.response)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary(self) -> Summary:
+        """Tabulate the models, best first.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        rows = [
+            [str(name), *map(number, row.iloc[:4]), f"{row['seconds']:.2f}"]
+            for name, row in self.table.sort_values("mape", kind="stable").iterrows()
+        ]
+        rows[0][3:5] = "best", ""
+        header = ["model", "MAPE", "RMSE", "above best", "std err", "seconds"]
+        title = f"{self._formula}: {self.folds.nunique()} folds of {len(self.folds)} trials"
+        return Report([TextTable(rows, header, "lrrrrr", title)], self._notes)
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Plot each model's MAPE, with a 95% interval for its distance from the best.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        figure, (axis,) = panels(1, ax)
+        table = self.table.sort_values("mape", ascending=False, kind="stable")
+        margin = t_quantile(self._units - 1, 0.05) * table["difference_se"]
+        places = np.arange(len(table))
+        axis.axvline(table["mape"].min(), color=GREY, linewidth=0.8, linestyle="--")
+        axis.errorbar(table["mape"], places, xerr=margin, fmt="o", color=BLUE, capsize=3)
+        axis.set_yticks(places, [literal(name) for name in table.index])
+        axis.set(xlabel="held-out MAPE of " + axis_label(*self._response), ylabel="model")
+        return figure
+
+
+def compare(
+    formula: str,
+    data: Any,
+    *,
+    folds: Any = 10,
+    rng: Any = None,
+    n_jobs: int | None = 1,
+    models: Sequence[str] | None = None,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Cross-validate flode, fhist and fconc on the same folds, beside the mean curve.
+
+    Flode starts from each trial's first response, so fhist and fconc are also shown with that
+    value as a covariate. No response that any model was given is scored.
+
+    Parameters
+    ----------
+    formula, data
+        As in `Flode.from_formula`.
+    folds, rng, n_jobs
+        As in `Flode.cross_validate`.
+    models : list of str, optional
+        Some of ``flode``, ``fhist``, ``fconc``, ``fhist+initial`` and ``fconc+initial``; by
+        default all. The row ``mean`` is always there.
+    variants : dict, optional
+        More rows, each a name and its options: ``{"order 2": {"order": 2}}``. Besides the
+        arguments of ``from_formula`` and ``fit``, the options may hold another ``formula``, and
+        a ``model``, which is "flode" by default.
+    **options
+        Arguments of ``from_formula`` and ``fit``, such as `groups`, `n_basis` or `weighting`.
+        Each goes to every model that takes it.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import flodestat as fs
+    >>> data = fs.simulation.simulate_flode(n_trials=30, rng=0).data
+    >>> found = fs.compare("y ~ x", data, folds=3, rng=0, models=["flode", "fconc"])
+    >>> found.table["mape"].idxmin()
+    'flode'
+    """
+    if "initial" in options:
+        raise ValueError("Leave `initial` out: the rows ending in '+initial' are those models.")
+    names = [models] if isinstance(models, str) else list(_ROWS if models is None else models)
+    rows = {name: _ROWS[choice("models", name, _ROWS)] for name in names}
+    for name, own in (variants or {}).items():
+        if name in rows or name == "mean":
+            raise ValueError(f"The variant {name!r} has the name of another row. Rename it.")
+        rows[name] = dict(own)
+    if not rows:
+        raise ValueError("There is nothing to compare. Name some `models` or `variants`.")
+    built, notes = _build_all(formula, data, rows, options)
+    first = next(iter(built.values()))[0]
+    labels = cross_validation.assign_folds(first, folds, rng)
+    held = cross_validation.hold_out(built, labels, n_jobs)
+    held["mean"] = _mean_curve(first, labels)
+    notes = cross_validation.warn([*first.dataset.notes, *notes], held, stacklevel=3)
+    given = max(1, *(spec.design.anchor_points for spec, _ in built.values()))
+    notes.append(
+        f"MAPE is the mean absolute prediction error. Each trial's first {given} response(s) are "
+        f"not scored. Standard errors are paired over {first.unit_name}."
+    )
+    return Comparison(_table(first, held, given), labels, first, notes)
+
+
+def _build_all(
+    formula: str, data: Any, rows: dict[str, dict[str, Any]], options: dict[str, Any]
+) -> tuple[dict[str, tuple[Spec, Options]], list[str]]:
+    built: dict[str, tuple[Spec, Options]] = {}
+    notes = []
+    for name, own in rows.items():
+        try:
+            if own.get("initial") and name in _ROWS:
+                plain = _build(formula, data, {**own, "initial": False}, options)
+                if not np.ptp(plain[0].trials.first_responses):
+                    built[name] = plain
+                    notes.append(f"All trials start at one value, so {name} is {own['model']}.")
+                    continue
+            built[name] = _build(formula, data, own, options)
+        except ValueError as error:
+            raise ValueError(f"Model {name!r} cannot be built. {error}") from error
+    first, *others = built
+    for name in others:
+        one, other = built[first][0], built[name][0]
+        same = one.dataset.ids.equals(other.dataset.ids) and np.array_equal(
+            one.trials.group, other.trials.group
+        )
+        if not (same and np.array_equal(one.trials.response, other.trials.response, True)):
+            raise ValueError(
+                f"Models {first!r} and {name!r} do not fit the same responses and groups, so their "
+                "errors cannot be compared. Use one response, and drop the rows that either lacks."
+            )
+    return built, notes
+
+
+def _build(
+    formula: str, data: Any, own: dict[str, Any], shared: dict[str, Any]
+) -> tuple[Spec, Options]:
+    kind = choice("model", own.get("model", "flode"), _CLASSES)
+    foreign = {
+        "flode": ("max_lag",),
+        "fhist": _FLODE_ONLY,
+        "fconc": (*_FLODE_ONLY, "max_lag"),
+    }[kind]
+    given = {**{key: value for key, value in shared.items() if key not in foreign}, **own}
+    given.pop("model", None)
+    fit_options = {key: given.pop(key) for key in running.FIT_OPTIONS if key in given}
+    model: Model = _CLASSES[kind].from_formula(given.pop("formula", formula), data, **given)
+    return model._spec, running.checked_options(model._spec, **fit_options)
+
+
+def _mean_curve(spec: Spec, folds: pd.Series) -> HeldOut:
+    """Predict by the other folds' mean at each reporting time, interpolated."""
+    started, response = clock.perf_counter(), spec.trials.response
+    time = np.broadcast_to(spec.trials.time, response.shape)
+    nearest = np.searchsorted((spec.time[1:] + spec.time[:-1]) / 2, time)
+    predictions = np.empty(response.shape)
+    for label in folds.unique():
+        held = (folds == label).to_numpy()
+        used = ~held[:, None] & ~np.isnan(response)
+        counts = np.bincount(nearest[used])
+        means = [
+            np.bincount(nearest[used], values[used])[counts > 0] for values in (time, response)
+        ]
+        predictions[held] = np.interp(time[held], *(means / counts[counts > 0]))
+    return HeldOut(predictions, clock.perf_counter() - started, [])
+
+
+def _table(spec: Spec, held: dict[str, HeldOut], given: int) -> pd.DataFrame:
+    errors = {
+        name: cross_validation.trial_errors(spec.trials.response, one.predictions, given)
+        for name, one in held.items()
+    }
+    best = min((absolute for absolute, _ in errors.values()), key=np.nanmean)
+    rows = {
+        name: {
+            "mape": np.nanmean(absolute),
+            "rmse": np.sqrt(np.nanmean(squared)),
+            "difference": np.nanmean(absolute - best),
+            "difference_se": _clustered_error(absolute - best, spec.trials.group),
+            "seconds": held[name].seconds,
+        }
+        for name, (absolute, squared) in errors.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+
+
+def _clustered_error(values: Array, group: Array) -> float:
+    """Return the standard error of a mean over trials, with groups as the independent units."""
+    scored = ~np.isnan(values)
+    totals = np.bincount(group[scored], values[scored] - values[scored].mean())
+    units = len(np.unique(group[scored]))
+    return float(np.sqrt(totals @ totals * units / max(units - 1, 1)) / scored.sum())

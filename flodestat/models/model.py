@@ -1,0 +1,200 @@
+"""What the three models share: construction, limits, `fit` and `cross_validate`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from flodestat._arguments import flag, whole
+from flodestat._scope import caller_scope
+from flodestat.formula import Dataset, Encoder, prepare
+from flodestat.models import cross_validation, running
+from flodestat.records.conditions import Conditions
+from flodestat.records.spec import Spec
+from flodestat.results.results import Results
+from flodestat.structure.design import Design
+from flodestat.structure.dynamics import Dynamics
+from flodestat.structure.random_terms import RandomTerm, TrialCurve, TrialStart
+from flodestat.structure.terms import SHRINKAGE, Curve, Term
+
+MAX_BASIS = 200
+MAX_COEFFICIENTS = 2000
+MAX_TRIAL_CELLS = 50_000_000  # of one trial's design
+
+Prepared = tuple[Encoder, Dataset]
+M = TypeVar("M", bound="Model")
+
+
+class Model:
+    """A design bound to data. A subclass says what its design is, through `_specify`."""
+
+    _default_basis = 20
+    _largest_basis = MAX_BASIS
+
+    @classmethod
+    def _from_formula(
+        cls: type[M], formula: str, data: Any, labels: dict[str, Any], **options: Any
+    ) -> tuple[M, Prepared]:
+        """Return a model that is yet to be specified, and its data."""
+        table = prepare(formula, data, labels=labels, scope=caller_scope(), **options)
+        return cls.__new__(cls), table
+
+    def _specify(
+        self,
+        table: Prepared,
+        dynamics: Dynamics,
+        n_basis: int | None,
+        random_effects: bool,
+        *,
+        input_term: Callable[[int], Term] | None = None,
+        initial: bool = False,
+        shrinkage: float = SHRINKAGE,
+    ) -> None:
+        """Bind the design to the data.
+
+        Columns that vary within trials get `input_term`, if it is given; ``const`` columns get a
+        constant, and all others a coefficient function.
+        """
+        encoder, dataset = table
+        step = encoder.step / (encoder.time_range[1] - encoder.time_range[0])
+        n_basis = self._basis_size(n_basis, encoder, step)
+        curve = Curve.smooth(n_basis, shrinkage)
+        terms: list[Term] = []
+        for column, values in zip(encoder.columns, dataset.trials.columns, strict=True):
+            if column.constant:
+                terms.append(Curve.constant())
+            else:
+                terms.append(input_term(n_basis) if input_term and values.shape[1] > 1 else curve)
+        conditions = Conditions.of(dataset)
+        offsets = conditions.offsets(dataset.trials)
+        terms += [Curve.constant()] * len(offsets) + [curve] * flag("initial", initial)
+        random: list[RandomTerm] = [TrialStart(dynamics.order)]
+        if flag("random_effects", random_effects):
+            random.append(TrialCurve(Curve.random(n_basis)))
+        design = Design(dynamics, tuple(terms), tuple(random), step, len(conditions.levels))
+        self._spec = Spec(
+            type(self).__name__, encoder, dataset, design, offsets, initial, shrinkage
+        )
+        _check_size(self._spec)
+        _check_groups(self._spec)
+        self._standardised = running.standardised(self._spec, self._spec.trials)
+
+    def _basis_size(self, n_basis: int | None, encoder: Encoder, step: float) -> int:
+        points = round(1 / step) + 1 if encoder.grid is None else len(encoder.grid)
+        if n_basis is None:
+            return min(self._default_basis, max(4, points // 2))
+        n_basis = whole("n_basis", n_basis, 4, self._largest_basis)
+        if encoder.grid is not None and n_basis > max(points, 4):
+            raise ValueError(
+                f"n_basis={n_basis} is more than the {points} time points can determine. "
+                f"Use at most {max(points, 4)}, or leave it out."
+            )
+        return n_basis
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        return f"<{spec.model}: {spec.encoder.formula}, {len(spec.dataset.ids)} trials>"
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._spec.encoder.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns."""
+        return list(self._spec.names)
+
+    def fit(
+        self,
+        method: str = "em",
+        weighting: str = "auto",
+        cov_type: str = "cluster",
+        start_alpha: Any = None,
+        fixed_alpha: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+    ) -> Results:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"em", "published"}
+            "em" maximises the marginal likelihood. "published", for `Flode` on a complete and
+            even grid, reproduces the biased algorithm of the paper's R scripts.
+        weighting : {"auto", "model", "equal"}
+            "model" weighs by the fitted covariance, and is most accurate if the model is true.
+            "equal" is penalised least squares, which suffers less if it is not. "auto" takes
+            "model" unless "equal" predicts left-out trials clearly better.
+        cov_type : {"cluster", "model"}
+            The jackknife over trials or groups, or the covariance that the model implies.
+        start_alpha, fixed_alpha : float, optional
+            Where the likelihood's search for alpha starts, or the value at which it is held,
+            per unit of time. With ``order=2``, a pair (damping, stiffness). With `alpha_by`,
+            one for all levels or a dict by level.
+        maxiter : int, optional
+            By default 200, or 99 for the published method.
+        tol : float, optional
+            Stop when a step would lower the deviance by less than this; by default 1e-8. The
+            published method stops at a change in log-likelihood of `tol` (1e-4) a response.
+
+        Returns
+        -------
+        Results
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge.
+        EstimationWarning
+            Otherwise, once, listing whatever was left out, bridged, or found at a limit.
+        """
+        options = running.checked_options(
+            self._spec, method, weighting, cov_type, start_alpha, fixed_alpha, maxiter, tol
+        )
+        return running.results(self._spec, options, *self._standardised)
+
+    def cross_validate(
+        self, folds: Any = 10, rng: Any = None, n_jobs: int | None = 1, **fit_options: Any
+    ) -> cross_validation.CrossValidation:
+        """Predict each trial from a fit that leaves out its fold.
+
+        Parameters
+        ----------
+        folds : int, array_like, Series or dict
+            A number of random folds of whole trials, or of whole groups if there are any. Or a
+            label for each trial: in the order of the sorted ids, or as a Series by id or by row.
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int
+            As in joblib.
+        **fit_options
+            Passed to `fit`.
+
+        Returns
+        -------
+        CrossValidation
+        """
+        return cross_validation.cross_validate(self._spec, folds, rng, n_jobs, fit_options)
+
+
+def _check_size(spec: Spec) -> None:
+    size, nodes = spec.design.size, spec.trials.response.shape[1]
+    if size > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The model has {size:,} coefficients, past the limit of {MAX_COEFFICIENTS:,}. "
+            "Use fewer terms or a smaller n_basis."
+        )
+    if (size + spec.design.n_effects) * nodes > MAX_TRIAL_CELLS:
+        raise ValueError(
+            f"{nodes:,} points a trial times {size + spec.design.n_effects:,} coefficients is "
+            f"past the limit of {MAX_TRIAL_CELLS:,}. Thin the trials, or use a smaller n_basis."
+        )
+
+
+def _check_groups(spec: Spec) -> None:
+    if spec.groups is not None and spec.units < 2:
+        raise ValueError(
+            f"groups={spec.groups.name!r} has only one group, and standard errors come from the "
+            "variation between groups. Leave `groups` out to infer about this one group."
+        )
+    spec.conditions.check(spec.trials.group, spec.unit_name)

@@ -1,0 +1,87 @@
+"""The stages of a fit: check the options, scale, examine, estimate, assess, report."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+from flodestat._arguments import choice, positive, whole
+from flodestat.fitting.estimate import Options
+from flodestat.fitting.sample import Sample
+from flodestat.fitting.scaling import Scaling
+from flodestat.inference.covariance import COV_TYPES, Smoother
+from flodestat.inference.uncertainty import assess
+from flodestat.methods import METHODS
+from flodestat.models import notes
+from flodestat.numerics.threads import single_threaded
+from flodestat.numerics.trials import Trials
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
+from flodestat.results.results import Results
+
+FIT_OPTIONS = ("method", "weighting", "cov_type", "start_alpha", "fixed_alpha", "maxiter", "tol")
+
+
+def checked_options(
+    spec: Spec,
+    method: str = "em",
+    weighting: str = "auto",
+    cov_type: str = "cluster",
+    start_alpha: Any = None,
+    fixed_alpha: Any = None,
+    maxiter: int | None = None,
+    tol: float | None = None,
+) -> Options:
+    """Check the arguments of `fit` against each other and the model."""
+    way = METHODS[choice("method", method, METHODS)]
+    if start_alpha is not None and fixed_alpha is not None:
+        raise ValueError("Pass start_alpha or fixed_alpha, not both.")
+    options = Options(
+        method,
+        choice("weighting", weighting, ("auto", "model", "equal")),
+        choice("cov_type", cov_type, COV_TYPES),
+        None if start_alpha is None else spec.read_theta("start_alpha", start_alpha),
+        None if fixed_alpha is None else spec.read_theta("fixed_alpha", fixed_alpha),
+        way.maxiter if maxiter is None else whole("maxiter", maxiter, 1),
+        way.tol if tol is None else positive("tol", tol),
+    )
+    if obstacles := way.obstacles(spec, options):
+        raise ValueError(f"method={method!r} does not support {obstacles[0]}. Use method='em'.")
+    if cov_type == "model" and spec.groups is not None:
+        raise ValueError(
+            "cov_type='model' takes trials to be independent, which `groups` says they are not. "
+            "Use cov_type='cluster', or build the model without groups."
+        )
+    return options
+
+
+def standardised(spec: Spec, trials: Trials) -> tuple[Scaling, Sample, list[str]]:
+    """Scale trials, and examine whether they determine the terms."""
+    with single_threaded():
+        scaling = Scaling.standardising(trials, spec.design, spec.encoder.time_range)
+        sample = Sample.build(trials, spec.design, scaling)
+        return scaling, sample, notes.examine(spec, sample, scaling)
+
+
+def results(
+    spec: Spec, options: Options, scaling: Scaling, sample: Sample, found: list[str]
+) -> Results:
+    """Fit all trials, and warn once of whatever the user should know."""
+    method = METHODS[options.method]
+    with single_threaded():
+        scaling, estimate, linear = method.estimate(spec, options, spec.trials, scaling, sample)
+        spec, smoother = replace(spec, design=linear.design), Smoother.of(linear, estimate)
+        errors = assess(smoother, options.cov_type, spec.tested, scaling.uncentring(spec.design))
+        fit = Fit(
+            spec, options, scaling, estimate, errors, method.parameter_count(smoother), (), ()
+        )
+        found = [*notes.about_fit(fit, linear.sample), *notes.about_data(spec), *found]
+        remarks = notes.remarks(spec, sample)
+        finished = Results(replace(fit, notes=tuple(found), remarks=tuple(remarks)))
+    if found:
+        category = EstimationWarning if finished.converged else ConvergenceWarning
+        warnings.warn(" ".join(found), category, stacklevel=3)
+    return finished

@@ -1,0 +1,39 @@
+"""What was found: all that results read, and all that is saved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from flodestat.fitting.estimate import Estimate, Options
+from flodestat.fitting.predictor import Predictor
+from flodestat.fitting.sample import Sample
+from flodestat.fitting.scaling import Scaling
+from flodestat.inference.uncertainty import Uncertainty
+from flodestat.records.spec import Spec
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished fit.
+
+    `n_parameters` counts what the likelihood was evaluated at, not integrated over. `notes` are
+    warned of, and `remarks` only summarised.
+    """
+
+    spec: Spec
+    options: Options
+    scaling: Scaling
+    estimate: Estimate
+    uncertainty: Uncertainty
+    n_parameters: float
+    notes: tuple[str, ...]
+    remarks: tuple[str, ...]
+
+    def sample(self) -> Sample:
+        """Return the training data as the engine saw them."""
+        return Sample.build(self.spec.trials, self.spec.design, self.scaling)
+
+    @property
+    def predictor(self) -> Predictor:
+        """The fit applied to its own trials."""
+        return Predictor(self.spec.design, self.scaling, self.estimate, self.spec.trials)

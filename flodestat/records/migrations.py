@@ -1,0 +1,60 @@
+"""Bring the contents of an older file up to the present schema, one version at a time.
+
+A migration sees only dicts, lists and arrays, so that no change to a class can alter it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+Tree = dict[str, Any]
+
+
+def migrated(tree: Tree, version: int) -> Tree:
+    """Return a fit of the given format version in the present one."""
+    if version < 1:
+        raise ValueError(f"there is no format version {version}")
+    for step in (_from_version_1,)[version - 1 :]:
+        tree = step(tree)
+    return tree
+
+
+def _from_version_1(old: Tree) -> Tree:
+    """Version 1 had one trial effect, and rates as (levels, order) in place of theta."""
+
+    def tagged(part: Tree, **changes: Any) -> Tree:
+        return {**part, "kind": part["record"].lower(), **changes}
+
+    def flat(rates: Any) -> Any:
+        return None if rates is None else rates.ravel()
+
+    design, estimate, settings = old["spec"]["design"], old["estimate"], old["options"]["settings"]
+    history, effects = estimate["history"], design["effects"]
+    random = [{"kind": "trial start", "order": history["rates"].shape[2]}]
+    if effects["rotation"].size:
+        random.append({"kind": "trial curve", "curve": tagged(effects)})
+    design = tagged(design, terms=list(map(tagged, design["terms"])), random_terms=random)
+    theta = history["rates"].reshape(len(history["scale"]), -1)
+    count = 1.0 + len(effects["penalties"]) + theta.shape[1] * estimate["rates_estimated"]
+    if estimate["per_trial"] is not None:
+        count += old["uncertainty"]["edf"].sum() + len(estimate["per_trial"])
+    elif estimate["weighting"] == "equal":
+        count += old["uncertainty"]["edf"].sum()
+    else:
+        count += sum(len(term["penalties"]) or 1 for term in design["terms"])
+    options = {**settings, "start": flat(settings["start"]), "fixed": flat(settings["fixed"])}
+    return {
+        **old,
+        "kind": "fit",
+        "spec": tagged(old["spec"], kind="spec", design=design),
+        "options": tagged(old["options"], **options),
+        "scaling": tagged(old["scaling"]),
+        "estimate": tagged(
+            estimate,
+            history=tagged(history, theta=theta),
+            theta_estimated=estimate["rates_estimated"],
+            other_theta=flat(estimate["other_rates"]),
+        ),
+        "uncertainty": tagged(old["uncertainty"]),
+        "n_parameters": float(count),
+    }

@@ -1,0 +1,96 @@
+"""What a saved fit holds, under names of the format's own.
+
+Each part is a JSON object with a ``kind`` and that kind's keys. `KINDS` says which class is made
+of it, and a key is followed by ``:attribute`` where the class calls it something else. So renaming
+a class or a field changes this table and no file. Adding, removing or redefining a key needs a new
+`VERSION` and a migration.
+
+``{"array": name}`` stands for a member of the archive, and ``{"dynamics": key}`` for a kind of
+dynamics. The terms' rotations are stored because eigenvectors differ between machines.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from flodestat.fitting.estimate import Estimate, History, Options
+from flodestat.fitting.scaling import Scaling
+from flodestat.inference.uncertainty import Uncertainty
+from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
+from flodestat.records.spec import Spec
+from flodestat.structure import dynamics
+from flodestat.structure.design import Design
+from flodestat.structure.random_terms import TrialCurve, TrialStart
+from flodestat.structure.terms import Curve, Surface
+
+VERSION = 2
+
+KINDS: dict[str, tuple[type, str]] = {
+    "fit": (Fit, "spec options scaling estimate uncertainty n_parameters notes remarks"),
+    "spec": (Spec, "model design offsets initial shrinkage"),
+    "design": (Design, "dynamics terms random_terms:random step levels"),
+    "curve": (Curve, "n_basis rotation penalties"),
+    "surface": (Surface, "n_basis rotation penalties pairs max_lag"),
+    "trial start": (TrialStart, "order"),
+    "trial curve": (TrialCurve, "curve"),
+    "options": (Options, "method weighting cov_type start fixed maxiter tol"),
+    "scaling": (
+        Scaling,
+        "origin span response_centre response_spread centres spreads unity indicators",
+    ),
+    "estimate": (
+        Estimate,
+        "weighting coef history converged theta_estimated dof other_theta gain per_trial",
+    ),
+    "history": (History, "deviance scale theta effect_weights term_weights"),
+    "uncertainty": (Uncertainty, "sampling smoothing bias df edf relief tests"),
+}
+_NAMES = {made: kind for kind, (made, _) in KINDS.items()}
+
+
+def _attributes(kind: str) -> dict[str, str]:
+    """Return the attribute that goes with each of a kind's keys."""
+    return {entry.split(":")[0]: entry.split(":")[-1] for entry in KINDS[kind][1].split()}
+
+
+def encode(value: Any, arrays: dict[str, Array]) -> Any:
+    """Return a value as JSON, and put its arrays in `arrays`."""
+    if kind := _NAMES.get(type(value)):
+        keys = _attributes(kind).items()
+        return {"kind": kind, **{key: encode(getattr(value, name), arrays) for key, name in keys}}
+    if isinstance(value, dynamics.Dynamics):
+        return {"dynamics": value.key}
+    if isinstance(value, np.ndarray):
+        name = f"fit/{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, tuple):
+        return [encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
+    """Return JSON with each array in the place of its name."""
+    if isinstance(tree, list):
+        return [with_arrays(item, arrays) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return arrays[tree["array"]]
+    return {key: with_arrays(item, arrays) for key, item in tree.items()}
+
+
+def decode(tree: Any, table: dict[str, Any]) -> Any:
+    """Undo `encode`, after `with_arrays`. `table` holds the parts of a `Spec` that are data."""
+    if isinstance(tree, list):
+        return tuple(decode(item, table) for item in tree)
+    if not isinstance(tree, dict):
+        return tree
+    if "kind" not in tree:
+        return dynamics.KINDS[tree["dynamics"]]
+    made = KINDS[tree["kind"]][0]
+    fields = {name: decode(tree[key], table) for key, name in _attributes(tree["kind"]).items()}
+    return made(**fields, **(table if made is Spec else {}))

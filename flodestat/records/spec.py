@@ -1,0 +1,166 @@
+"""What was asked for: a model with its data, and the names of its parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flodestat._arguments import suggestion
+from flodestat.formula import Dataset, Encoder, Labels
+from flodestat.numerics.trials import Array, Trials
+from flodestat.records.conditions import Conditions
+from flodestat.structure.design import Design
+
+_OWN_TIMES_POINTS = 101
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What is fitted, and to what.
+
+    Attributes
+    ----------
+    model : str
+        The name of the model's class.
+    encoder, dataset
+        What the formula learnt from the training data, and those data.
+    design : Design
+        With one term for each of the encoder's columns, then for `offsets` and `initial`.
+    offsets : tuple of int
+        The levels of `alpha_by` that add a constant of their own to the intercept.
+    initial : bool
+        Whether each trial's first response is a covariate.
+    shrinkage : float
+    """
+
+    model: str
+    encoder: Encoder
+    dataset: Dataset
+    design: Design
+    offsets: tuple[int, ...]
+    initial: bool
+    shrinkage: float
+
+    @cached_property
+    def trials(self) -> Trials:
+        """The training trials, with a column for each term."""
+        return self.with_added_columns(self.dataset)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """The levels of `alpha_by`."""
+        return Conditions.of(self.dataset)
+
+    @property
+    def groups(self) -> Labels | None:
+        """The independent units, unless they are the trials."""
+        return self.dataset.labels.get("groups")
+
+    def with_added_columns(self, dataset: Dataset, initial: Array | None = None) -> Trials:
+        """Return a dataset's trials with their codes, and the columns that the model adds."""
+        trials, level = dataset.trials, Conditions.of(dataset).codes
+        groups = dataset.labels.get("groups")
+        codes = {"level": level, "group": trials.group if groups is None else groups.codes}
+        added = [(level[:, None] == own) * 1.0 for own in self.offsets]
+        if self.initial:
+            added.append(trials.first_responses if initial is None else initial)
+        return replace(trials, columns=(*trials.columns, *added), codes=codes)
+
+    @cached_property
+    def _columns(self) -> list[tuple[str, str]]:
+        """Each column's name, and that of its term."""
+        columns = [(column.name, column.term) for column in self.encoder.columns]
+        taken = {name for pair in columns for name in pair}
+        columns += map(self.conditions.offset_names, self.offsets)
+        own = "initial" if "initial" not in taken else f"initial({self.encoder.response})"
+        return columns + [(own, own)] * self.initial
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [name for name, _ in self._columns]
+
+    @cached_property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term; a factor has several."""
+        owners = [term for _, term in self._columns]
+        return {term: [p for p, owner in enumerate(owners) if owner == term] for term in owners}
+
+    @property
+    def tested(self) -> list[list[int]]:
+        """The sets of columns that are tested: each alone, then each factor's together."""
+        alone = [[column] for column in range(len(self.names))]
+        return alone + [columns for columns in self.terms.values() if len(columns) > 1]
+
+    @property
+    def units(self) -> int:
+        """The number of independent units."""
+        return len(self.dataset.ids if self.groups is None else self.groups.levels)
+
+    @property
+    def unit_name(self) -> str:
+        """What the independent units are called."""
+        return "trials" if self.groups is None else "groups"
+
+    @property
+    def span(self) -> float:
+        """The length of the time range."""
+        start, end = self.encoder.time_range
+        return end - start
+
+    @property
+    def time(self) -> Array:
+        """The times at which functions are reported by default."""
+        grid = self.encoder.grid
+        return self.even_times(_OWN_TIMES_POINTS) if grid is None else grid
+
+    def even_times(self, count: int) -> Array:
+        """Return equally spaced times over the fitted range."""
+        start, end = self.encoder.time_range
+        return np.linspace(start, end, count)
+
+    @property
+    def theta_names(self) -> list[str]:
+        """The name of each entry of theta."""
+        return self.conditions.names(self.design.dynamics.names, self.names)
+
+    def read_theta(self, argument: str, value: Any) -> Array:
+        """Convert a user's alpha to the engine's theta."""
+        dynamics, parameters = self.design.dynamics, self.design.parameters
+        if not dynamics.order:
+            raise ValueError(
+                f"{self.model} has no alpha, so {argument} does not apply. Leave it out."
+            )
+        rates, units = self.conditions.read(argument, value, dynamics), parameters.units(self.span)
+        bounds = 100 * parameters.upper * units
+        if not ((rates >= 0) & (rates <= bounds)).all():
+            limit = ", ".join(f"{bound:.4g}" for bound in bounds[: dynamics.order])
+            raise ValueError(
+                f"{argument}={value!r} must lie between 0 and {limit}, per unit of time."
+            )
+        return rates / units
+
+    @cached_property
+    def parameter_names(self) -> list[str]:
+        """Theta's names, then those of each term's spline coefficients."""
+        names = self.theta_names
+        for name, term in zip(self.names, self.design.terms, strict=True):
+            names += [name + label for label in term.labels]
+        return names
+
+    def columns_of(self, term: str) -> list[int]:
+        """Return the columns that a user's name for a term or a column stands for."""
+        if not isinstance(term, str):
+            raise TypeError(f"term must be a name, one of {self.names}, not {term!r}.")
+        for name in (term, f"const({term})"):
+            if name in self.names:
+                return [self.names.index(name)]
+            if name in self.terms:
+                return self.terms[name]
+        raise ValueError(
+            f"The model has no term {term!r}. {suggestion(term, self.names)}"
+            f"Its terms are {', '.join(map(repr, self.names))}."
+        )

@@ -1,0 +1,122 @@
+"""A model as the engine sees it: dynamics, a term for each column, and random terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from flodestat.numerics.trials import Array
+from flodestat.structure.dynamics import Dynamics
+from flodestat.structure.parameters import LOG_ONE_PLUS, Block, Parameters, consecutive
+from flodestat.structure.random_terms import Flow, RandomTerm, TrialCurve
+from flodestat.structure.terms import Term
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything that distinguishes one model from another.
+
+    Attributes
+    ----------
+    dynamics : Dynamics
+    terms : tuple of Curve or Surface
+        One for each column.
+    random : tuple of RandomTerm
+        The trial's start comes first. The others, which have variances, are the *effects*.
+    step : float
+        The typical time between samples, on [0, 1].
+    levels : int
+        The number of sets of trials that have rates of their own.
+    """
+
+    dynamics: Dynamics
+    terms: tuple[Term, ...]
+    random: tuple[RandomTerm, ...]
+    step: float
+    levels: int = 1
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """Theta: the parameters on which the mean depends, but not linearly."""
+        order = self.dynamics.order
+        rates = Block(
+            "rates",
+            LOG_ONE_PLUS,
+            lower=np.zeros(self.levels * order),
+            upper=np.tile(self.dynamics.upper_bounds(self.step), self.levels),
+            time_power=np.tile(-np.arange(1.0, order + 1), self.levels),
+            level=np.repeat(np.arange(self.levels), order),
+        )
+        return Parameters((rates,))
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates in theta, as (levels, order)."""
+        return theta[self.parameters.slices["rates"]].reshape(self.levels, self.dynamics.order)
+
+    @property
+    def candidates(self) -> Array:
+        """Rows of theta among which to look for a start."""
+        return np.tile(self.dynamics.candidates(self.step), self.levels)
+
+    def information(self, theta: Array) -> float:
+        """Return the squared size of the response to a unit forcing: the scale of penalties."""
+        sizes = [self.dynamics.attenuation(rates) for rates in self.rates(theta)]
+        return (sum(sizes) / len(sizes)) ** -2
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Each term's place among the coefficients."""
+        return consecutive([term.size for term in self.terms])
+
+    @cached_property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return sum(term.size for term in self.terms)
+
+    @cached_property
+    def penalties(self) -> Array:
+        """The diagonal of each penalty, as (penalties, coefficients)."""
+        return block_diag(np.empty((0, 0)), *(term.penalties for term in self.terms))
+
+    def for_penalties(self, values: Array) -> Array:
+        """Repeat a value for each term once for each of its penalties."""
+        return np.repeat(values, [len(term.penalties) for term in self.terms])
+
+    @cached_property
+    def effects(self) -> tuple[RandomTerm, ...]:
+        """The random terms of a single trial that have variances."""
+        return tuple(t for t in self.random if t.grouping == "trial" and len(t.penalties))
+
+    @cached_property
+    def effect_penalties(self) -> Array:
+        """The diagonal of each part of the effects' precision, as (weights, coefficients)."""
+        return block_diag(np.empty((0, 0)), *(term.penalties for term in self.effects))
+
+    def effect_forcing(self, flow: Flow) -> Array:
+        """Return the forcing of each coefficient of the effects, as (coefficients, rows, nodes)."""
+        none = np.empty((0, *flow.grid.time.shape))
+        return np.concatenate([none, *(term.forcing(flow) for term in self.effects)])
+
+    @property
+    def n_effects(self) -> int:
+        """The number of coefficients in a trial's effects."""
+        return self.effect_penalties.shape[1]
+
+    @property
+    def n_basis(self) -> int:
+        """The number of splines in the richest function."""
+        curves = [term.curve for term in self.random if isinstance(term, TrialCurve)]
+        return max(term.n_basis for term in (*self.terms, *curves))
+
+    @property
+    def points(self) -> int:
+        """The number of samples that the time range holds."""
+        return round(1 / self.step) + 1
+
+    @property
+    def anchor_points(self) -> int:
+        """The number of first responses from which a prediction starts."""
+        return self.dynamics.anchor_points(self.points)

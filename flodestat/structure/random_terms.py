@@ -1,0 +1,98 @@
+"""What differs at random between trials: each kind is a grouping, columns and a covariance.
+
+A term's coefficients have the precision ``weights @ penalties`` over sigma^2, which is diagonal.
+The weights are estimated. A term with no penalties has a flat prior.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flodestat.numerics.trials import Array
+from flodestat.structure.dynamics import Dynamics, Operator
+from flodestat.structure.terms import Curve, Grid
+
+
+class Flow:
+    """The equation at given rates, on a grid. `elapsed` is the time since the first response."""
+
+    def __init__(self, dynamics: Dynamics, rates: Array, grid: Grid, elapsed: Array) -> None:
+        self.dynamics, self.rates, self.grid, self.elapsed = dynamics, rates, grid, elapsed
+        self.operator: Operator = dynamics.operator(rates, grid.time)
+
+    @cached_property
+    def free(self) -> Array:
+        """E' as (trials or 1, order, nodes), from each trial's first response on.
+
+        The flat prior sits at that response. Placed earlier, it would reward large rates for
+        forgetting a state that was never seen.
+        """
+        elapsed = np.maximum(self.elapsed, 0.0)
+        return self.dynamics.transitions(self.rates, elapsed)[:, :, 0].swapaxes(1, 2)
+
+
+class RandomTerm(ABC):
+    """Coefficients that each member of a grouping draws for itself."""
+
+    grouping = "trial"
+
+    @property
+    @abstractmethod
+    def penalties(self) -> Array:
+        """The diagonal of each part of the precision, as (weights, coefficients)."""
+
+    def forcing(self, flow: Flow) -> Array:
+        """Return what each coefficient adds to the forcing, as (coefficients, rows, nodes)."""
+        return np.zeros((self.penalties.shape[1], *flow.grid.time.shape))
+
+    def columns(self, flow: Flow) -> Array:
+        """Return what each adds to the response, as (trials or 1, coefficients, nodes)."""
+        return flow.operator(self.forcing(flow)).swapaxes(0, 1)
+
+    def variances(self, weights: Array, noise: Array, per_time: float) -> dict[str, Array]:
+        """Return the entries of `vcomp`, from the weights along the first axis.
+
+        `noise` is sigma^2 in the user's unit, and `per_time` turns a response into a forcing.
+        """
+        return {}
+
+
+@dataclass(frozen=True)
+class TrialStart(RandomTerm):
+    """The state in which a trial starts, about which nothing is assumed."""
+
+    order: int
+
+    @property
+    def penalties(self) -> Array:
+        """None: the prior is flat."""
+        return np.empty((0, self.order))
+
+    def columns(self, flow: Flow) -> Array:
+        """Return the unforced solutions."""
+        return flow.free
+
+
+@dataclass(frozen=True)
+class TrialCurve(RandomTerm):
+    """A smooth forcing of the trial's own."""
+
+    curve: Curve
+
+    @property
+    def penalties(self) -> Array:
+        """The curve's: its size, and its roughness if that is weighted separately."""
+        return self.curve.penalties
+
+    def forcing(self, flow: Flow) -> Array:
+        """Return the curve's shapes."""
+        return self.curve.shapes(flow.grid)
+
+    def variances(self, weights: Array, noise: Array, per_time: float) -> dict[str, Array]:
+        """Return the variance, and the weight of roughness against size."""
+        size = {"var_trial": noise / weights[0] * per_time**2}
+        return size if len(weights) == 1 else {**size, "rho": weights[1] / weights[0]}

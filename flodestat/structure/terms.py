@@ -1,0 +1,214 @@
+"""The three ways in which a column acts: through a curve, a constant or a surface.
+
+A term works in coordinates in which all its penalties are diagonal. `rotation` takes them
+back to spline coefficients, and each row of `penalties` gets its own estimated weight.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from flodestat.numerics import splines
+from flodestat.numerics.trials import Array
+
+SHRINKAGE = 0.001
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes on [0, 1], one row if shared, which remember the bases evaluated on them."""
+
+    time: Array
+    _bases: dict[int, Array] = field(default_factory=dict, repr=False)
+
+    def basis(self, size: int) -> Array:
+        """Return the splines as (size, rows, nodes)."""
+        values = self._bases.get(size)
+        if values is None:
+            values = np.ascontiguousarray(np.moveaxis(splines.basis(self.time, size), -1, 0))
+            if len(self.time) == 1:  # a row a trial would be as large as the design
+                self._bases[size] = values
+        return values
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``B(t) x(t)``, with B on `n_basis` splines; one "spline" means a constant."""
+
+    n_basis: int
+    rotation: Array
+    penalties: Array
+
+    @classmethod
+    def smooth(cls, n_basis: int, shrinkage: float = SHRINKAGE) -> Curve:
+        """Return a coefficient function with the penalty ``shrinkage I + (1 - shrinkage) R``."""
+        roughness, rotation = _spectrum(n_basis)
+        return cls(n_basis, rotation, (shrinkage + (1 - shrinkage) * roughness)[None])
+
+    @classmethod
+    def random(cls, n_basis: int) -> Curve:
+        """Return a trial effect, with the penalties I and R weighted separately."""
+        roughness, rotation = _spectrum(n_basis)
+        return cls(n_basis, rotation, np.stack([np.ones(n_basis), roughness]))
+
+    @classmethod
+    def penalised_by(cls, penalty: Array) -> Curve:
+        """Return a function with the given penalty matrix."""
+        values, rotation = np.linalg.eigh(penalty)
+        return cls(len(penalty), rotation, values[None])
+
+    @classmethod
+    def constant(cls) -> Curve:
+        """Return a coefficient that is constant in time, and not penalised."""
+        return cls(1, np.ones((1, 1)), np.empty((0, 1)))
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.rotation.shape[1]
+
+    @property
+    def labels(self) -> list[str]:
+        """What follows the column's name in the name of each spline coefficient."""
+        return [f"[{k}]" for k in range(self.n_basis)] if self.n_basis > 1 else [""]
+
+    def basis(self, grid: Grid) -> Array:
+        """Return the unrotated splines as (n_basis, rows, nodes)."""
+        return grid.basis(self.n_basis) if self.n_basis > 1 else np.ones((1, *grid.time.shape))
+
+    def shapes(self, grid: Grid) -> Array:
+        """Return the function that each coefficient multiplies, as (size, rows, nodes)."""
+        flat = self.rotation.T @ self.basis(grid).reshape(self.n_basis, -1)
+        return flat.reshape(self.size, *grid.time.shape)
+
+    def columns(self, values: Array, grid: Grid) -> Array:
+        """Return each coefficient's forcing, as (size, trials, nodes)."""
+        return self.shapes(grid) * values
+
+    def forcing(self, values: Array, coef: Array, grid: Grid) -> Array:
+        """Return the term's forcing, as (trials, nodes)."""
+        return np.tensordot(self.rotation @ coef, self.basis(grid), 1) * values
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The integral of ``beta(t, s) x(s)`` over ``t - max_lag <= s <= t``.
+
+    Beta is a tensor product of splines. `pairs` lists, as rows (t, s), the products that reach
+    the region; the others are left out.
+    """
+
+    n_basis: int
+    rotation: Array
+    penalties: Array
+    pairs: Array
+    max_lag: float
+
+    @classmethod
+    def smooth(cls, n_basis: int, max_lag: float = 1.0) -> Surface:
+        """Return a surface with a roughness penalty in each direction."""
+        return _smooth_surface(n_basis, min(max_lag, 1.0))
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.pairs)
+
+    @property
+    def labels(self) -> list[str]:
+        """What follows the column's name in the name of each spline coefficient."""
+        return [f"[{now},{past}]" for now, past in self.pairs]
+
+    def products(self, now: Array, past: Array) -> Array:
+        """Return each spline product at the pairs (t, s), as (pairs, size); 0 off the region."""
+        inside = (past <= now) & (now - past <= self.max_lag + 1e-12)
+        left, right = (splines.basis(time, self.n_basis) for time in (now, past))
+        return left[:, self.pairs[:, 0]] * right[:, self.pairs[:, 1]] * inside[:, None]
+
+    def columns(self, values: Array, grid: Grid) -> Array:
+        """Return each coefficient's forcing, as (size, trials, nodes)."""
+        history, basis = self._history(values, grid), grid.basis(self.n_basis)
+        now, past = self.pairs.T
+        if len(grid.time) > 1:
+            return np.tensordot(self.rotation, history[past] * basis[now], (0, 0))
+        # On a shared grid the rotation goes into the splines in t, not onto every trial.
+        square = np.zeros((self.n_basis, self.n_basis, self.size))
+        square[now, past] = self.rotation
+        weights = np.tensordot(basis[:, 0], square, (0, 0))
+        return (np.ascontiguousarray(history.T) @ weights).T
+
+    def forcing(self, values: Array, coef: Array, grid: Grid) -> Array:
+        """Return the term's forcing, as (trials, nodes)."""
+        weights = np.tensordot(self.square(self.rotation @ coef), grid.basis(self.n_basis), (0, 0))
+        return (weights * self._history(values, grid)).sum(axis=0)
+
+    def square(self, spline_coef: Array) -> Array:
+        """Lay the spline coefficients out as a matrix, t by s."""
+        matrix = np.zeros((self.n_basis, self.n_basis))
+        matrix[tuple(self.pairs.T)] = spline_coef
+        return matrix
+
+    def response_to_one(self, time: Array) -> Array:
+        """Return each spline product's exact integral against x = 1, as (times, size)."""
+        area = self._antiderivative(time) - self._antiderivative(np.maximum(time - self.max_lag, 0))
+        now, past = self.pairs.T
+        return splines.basis(time, self.n_basis)[:, now] * area[:, past]
+
+    @cached_property
+    def _antiderivative(self) -> splines.BSpline:
+        return splines.spline(np.eye(self.n_basis)).antiderivative()
+
+    def _history(self, values: Array, grid: Grid) -> Array:
+        """Integrate each spline times the input over the window, linearly between nodes."""
+        time = grid.time
+        product = grid.basis(self.n_basis) * values
+        steps = np.diff(time)
+        total = np.zeros(product.shape)
+        np.cumsum((product[..., 1:] + product[..., :-1]) * (steps / 2), -1, out=total[..., 1:])
+        if self.max_lag >= 1.0 or not steps.size:
+            return total
+        opens = np.maximum(time - self.max_lag, time[:, :1])
+        cell = np.array([np.searchsorted(*row, "right") for row in zip(time, opens, strict=True)])
+        cell = np.minimum(cell - 1, steps.shape[1] - 1)
+        into = opens - np.take_along_axis(time, cell, -1)
+        width = np.take_along_axis(steps, cell, -1)
+        left, right = (np.take_along_axis(product, cell[None] + k, -1) for k in (0, 1))
+        slope = (right - left) / np.where(width > 0, width, 1.0)
+        return total - np.take_along_axis(total, cell[None], -1) - into * (left + slope * into / 2)
+
+
+Term = Curve | Surface
+
+
+@lru_cache(maxsize=32)
+def _spectrum(n_basis: int) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(splines.roughness(n_basis))
+    values[:2] = 0.0  # straight lines, exactly
+    return values, vectors
+
+
+@lru_cache(maxsize=8)
+def _smooth_surface(n_basis: int, max_lag: float) -> Surface:
+    edges = splines.breakpoints(n_basis)
+    lag = edges[:-1, None] - edges[None, :-1]  # between knot cells, t by s
+    cells = ((lag >= 0) & (lag < max_lag + edges[1] - 1e-9)).astype(float)
+    mass, bend = (splines.cell_products(n_basis, derivative) for derivative in (0, 2))
+    support = (np.einsum("ckk->ck", mass) > 0).astype(float)
+    pairs = np.argwhere(support.T @ cells @ support > 0)
+    now, past = pairs.T
+
+    def penalty(along_t: Array, along_s: Array) -> Array:
+        products = np.tensordot(along_t, np.tensordot(cells, along_s, 1), (0, 0))
+        matrix = products[now[:, None], now, past[:, None], past]
+        return matrix / np.diag(matrix).mean() + SHRINKAGE * np.eye(len(pairs))
+
+    # Two positive definite matrices can always be made diagonal together.
+    in_t, in_s = penalty(bend, mass), penalty(mass, bend)
+    ratio, rotation = linalg.eigh(in_t, in_s)
+    norms = np.linalg.norm(rotation, axis=0)
+    penalties = np.stack([ratio, np.ones(len(pairs))]) / norms**2
+    return Surface(n_basis, rotation / norms, penalties, pairs, max_lag)

@@ -1,0 +1,214 @@
+"""Every fast path against the dense oracle."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import flodestat as fs
+from flodestat.fitting import sample, sources
+from oracle import Dense, splines
+from support import assert_close, assert_same_fit, gappy, jittered, quietly, small
+
+K = 6
+SHAPES = {"complete": lambda frame: frame, "gappy": gappy, "own times": jittered}
+MODELS = {
+    "flode": (fs.flode, {}),
+    "no effects": (fs.flode, {"random_effects": False}),
+    "order 2": (fs.flode, {"order": 2}),
+    "fconc": (fs.fconc, {}),
+}
+
+
+def fitted(model, shape, **fit_options):
+    build, options = MODELS[model]
+    frame = SHAPES[shape](small(order=options.get("order", 1)))
+    res = quietly(build("y ~ x", frame, n_basis=K, **options).fit, **fit_options)
+    rates = tuple(res.params.iloc[: -2 * K])
+    return frame, res, rates, Dense.build(frame, rates, K)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("model", MODELS)
+def test_model_weighting_is_the_dense_multivariate_normal(model, shape):
+    # At estimated rates, the second order's prior on the initial state has another constant.
+    fixed = (5.0, 120.0) if model == "order 2" else None
+    frame, res, rates, dense = fitted(model, shape, weighting="model", fixed_alpha=fixed)
+    # The flat prior on a velocity is per length of the time range.
+    unit = 12 * np.log(np.ptp(frame.time)) * (len(rates) == 2)
+    assert_allclose(res.llf, dense.llf(res.vcomp) + unit, rtol=1e-7)
+    coef = dense.coef(res.vcomp)
+    assert_close(res.params.iloc[len(rates) :], dense.uncentred(coef, frame, (1, *rates)[-1]))
+    residual = res.scale * dense.weight(res.vcomp) @ (dense.y - dense.fixed @ coef)
+    assert_close(res.resid.dropna(), residual)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("model", ["flode", "fconc"])
+def test_equal_weighting_is_dense_penalised_least_squares(model, shape):
+    frame, res, rates, dense = fitted(model, shape, weighting="equal")
+    coef = dense.coef(res.vcomp, "equal")
+    assert_close(res.params.iloc[len(rates) :], dense.uncentred(coef, frame, (1, *rates)[-1]))
+    assert_allclose(res.llf, dense.llf(res.vcomp, coef), rtol=1e-7)
+    errors = dense.anchoring() @ (dense.y - dense.fixed @ coef)
+    assert_close((frame.y - res.predict()).dropna(), errors)
+
+
+def test_equal_weighting_finds_the_least_squares_alpha():
+    frame, res, _, _ = fitted("flode", "complete", weighting="equal")
+
+    def loss(alpha):
+        dense = Dense.build(frame, (alpha,), K)
+        coef = dense.coef(res.vcomp, "equal")
+        errors = dense.anchoring() @ (dense.y - dense.fixed @ coef)
+        return errors @ errors / res.scale + coef @ dense.penalty(res.vcomp) @ coef
+
+    assert_allclose(res.alpha, optimize.minimize_scalar(loss, bounds=(0.1, 20)).x, atol=1e-4)
+
+
+def test_alpha_by_is_dense_generalised_least_squares():
+    frame = small(alpha={"a": 2.0, "b": 6.0})
+    res = fs.flode("y ~ x", frame, n_basis=K, alpha_by="load").fit(weighting="model")
+    dense = Dense.build(frame, lambda rows: (res.alpha[rows.load.iloc[0]],), K)
+    offset = dense.fixed[:, :K].sum(axis=1) * ((frame.load == "b") - 0.5)  # centred
+    design = np.column_stack([dense.fixed, offset])
+    left = design.T @ dense.weight(res.vcomp)
+    coef = np.linalg.solve(left @ design + np.pad(dense.penalty(res.vcomp), (0, 1)), left @ dense.y)
+    coef[:K] -= coef[-1] / 2
+    assert_close(res.params.iloc[2:-1], dense.uncentred(coef[:-1], frame, res.alpha["a"]))
+    assert_close(res.params.iloc[-1], coef[-1] + np.diff(res.alpha) * frame.y.mean())
+
+
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+@pytest.mark.parametrize("max_lag", [None, 0.37])
+def test_fhist_is_dense_penalised_least_squares(weighting, max_lag):
+    frame = fs.simulation.simulate_fhist(15, 21, rng=0).data.to_frame()
+    res = quietly(fs.fhist("y ~ x", frame, n_basis=K, max_lag=max_lag).fit, weighting=weighting)
+    term, time, basis = res._fit.spec.design.terms[1], np.linspace(0, 1, 21), splines(K)
+    rows = []
+    for x in (frame.x - frame.x.mean()).to_numpy().reshape(15, 21):
+        for t in time:
+            opens = max(t - (max_lag or 1), 0)
+            s = np.r_[opens, time[(time > opens) & (time <= t)]]
+            product = np.array([np.interp(s, time, column * x) for column in basis(time).T])
+            history = (product[:, 1:] + product[:, :-1]) @ np.diff(s) / 2
+            rows.append(np.r_[basis(t), np.outer(basis(t), history)[tuple(term.pairs.T)]])
+    design, dense, vcomp = np.array(rows), Dense.build(frame, (), K), res.vcomp
+    back = np.linalg.inv(term.rotation)
+    weights = 1 / vcomp[["var_t[x]", "var_s[x]"]].to_numpy()
+    penalty = np.zeros((design.shape[1],) * 2)
+    penalty[:K, :K] = dense.penalty({**vcomp, "var[x]": 1})[:K, :K]
+    penalty[K:, K:] = back.T * (weights @ term.penalties) @ back
+    left = design.T @ dense.weight(vcomp) if weighting == "model" else design.T / res.scale
+    coef = np.linalg.solve(left @ design + penalty, left @ dense.y)
+    assert_close(res.params.iloc[K:], coef[K:])
+    assert_close(res.predict(), design @ coef + frame.y.mean())
+
+
+def test_each_surface_penalty_bends_in_its_own_direction():
+    term = fs.fhist("y ~ x", small(), n_basis=K)._spec.design.terms[1]
+    greville = np.convolve(splines(K).t[1:-1], np.ones(3) / 3, "valid")
+    for penalty, (straight, bent) in zip(term.penalties, [(1, 0), (0, 1)], strict=True):
+        t_and_s = greville[term.pairs.T]
+        flat = t_and_s[bent] * np.cos(9 * t_and_s[straight])  # a line in the penalised direction
+        rough = t_and_s[straight] * np.cos(9 * t_and_s[bent])
+        costs = [penalty @ np.linalg.solve(term.rotation, b) ** 2 for b in (flat, rough)]
+        assert_allclose(costs[0], 0.001 * flat @ flat)
+        assert costs[1] > 100 * costs[0]
+
+
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+@pytest.mark.parametrize("options", [{}, {"order": 2}, {"alpha_by": "load"}], ids=str)
+def test_all_ways_into_the_engine_agree(monkeypatch, weighting, options):
+    frame = small(16, 110, order=options.get("order", 1))
+    frame = frame.assign(load=frame.trial % 2, z=np.cos(frame.trial * frame.time))
+    fits = []
+    for way in (sources.Trialwise, sources.Moments, sources.Blockwise):
+        monkeypatch.setattr(
+            sources,
+            "_cheapest",
+            lambda design, *_, way=way: way if design.terms else sources.Moments,
+        )
+        model = fs.flode("y ~ x + C(load) + const(z)", frame, n_basis=8, **options)
+        fits.append(model.fit(weighting=weighting))
+    assert_same_fit(fits[0], fits[1])
+    assert_same_fit(fits[0], fits[2])
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_small_batches_that_are_not_kept_change_nothing(monkeypatch, model_class, shape):
+    frame = SHAPES[shape](small(20))
+    whole = quietly(model_class.from_formula("y ~ x", frame, n_basis=K).fit)
+    monkeypatch.setattr(sample, "BATCH_CELLS", 2000)
+    monkeypatch.setattr(sources, "_KEPT_CELLS", 0)
+    pieces = quietly(model_class.from_formula("y ~ x", frame, n_basis=K).fit)
+    assert_same_fit(whole, pieces)
+    assert_close(pieces.fittedvalues, whole.fittedvalues)
+
+
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+def test_condensing_many_trials_changes_nothing(monkeypatch, model_class, weighting):
+    frame = small(400, 10)
+    frame.loc[[3, 57], "y"] = np.nan
+    monkeypatch.setattr(sample, "MAX_CLUSTERS", 10)
+    monkeypatch.setattr(sample, "BLOCKS", 10)
+    models = [model_class.from_formula("y ~ x", frame)]
+    monkeypatch.setattr(sample, "_CONDENSE_ABOVE", np.inf)
+    models.append(model_class.from_formula("y ~ x", frame))
+    rows = [sum(len(batch.count) for batch in m._standardised[1].batches) for m in models]
+    assert rows[0] < 220 < rows[1]
+    assert_same_fit(*(quietly(model.fit, weighting=weighting) for model in models))
+
+
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+def test_covariances_match_dense_algebra_and_real_refits(weighting):
+    frame, res, _, dense = fitted("flode", "gappy", weighting=weighting)
+    vcomp, anchoring = res.vcomp, dense.anchoring()
+    coef = dense.coef(vcomp, weighting)
+    weight = dense.weight(vcomp) if weighting == "model" else anchoring.T @ anchoring / res.scale
+    residual = dense.y - dense.fixed @ coef
+    free = np.linalg.solve(dense.covariance(vcomp), dense.free)
+    start = np.linalg.solve(free.T @ dense.free, free.T @ residual)
+    if weighting == "equal":
+        start = residual[np.flatnonzero(np.diff(dense.trial, prepend=-1))]
+    up, down = (Dense.build(frame, (res.alpha + h,), K) for h in (1e-5, -1e-5))
+    tangent = ((up.fixed - down.fixed) @ coef + (up.free - down.free) @ start) / 2e-5
+    design = np.column_stack([tangent, dense.fixed])
+    penalty = np.pad(dense.penalty(vcomp), (1, 0))
+
+    def refit(kept):
+        left = design[kept].T @ weight[np.ix_(kept, kept)]
+        return np.linalg.solve(left @ design[kept] + penalty, left @ dense.y[kept])
+
+    jackknife = np.cov([refit(dense.trial != i) for i in range(12)], rowvar=False) * 11**2 / 12
+    inverse = np.linalg.inv(design.T @ weight @ design + penalty)
+    solver = inverse @ design.T @ weight
+    slope = np.r_[0, K + 1 : 2 * K + 1]  # alpha and B_1, which centring leaves alone
+    for cov_type, sampling in [
+        ("cluster", jackknife),
+        ("model", solver @ dense.covariance(vcomp) @ solver.T),
+    ]:
+        found = fitted("flode", "gappy", weighting=weighting, cov_type=cov_type)[1]
+        to_user = found._fit.scaling.to_parameters(found._fit.spec.design)[0][slope]
+        own = to_user @ found._fit.uncertainty.sampling @ to_user.T
+        assert_close(own, sampling[np.ix_(slope, slope)], 1e-5)
+        if weighting == "model":
+            whole = sampling + inverse @ penalty @ inverse
+            assert_close(found.cov_params().iloc[slope, slope], whole[np.ix_(slope, slope)], 1e-5)
+
+
+def test_prediction_variance_matches_dense_algebra():
+    frame, res, _, dense = fitted("flode", "gappy", cov_type="model")
+    found, seen = res.get_prediction(), frame.y.notna()
+    anchoring = dense.anchoring()
+    expected = np.diag(anchoring @ dense.covariance(res.vcomp) @ anchoring.T).copy()
+    expected[expected < 1e-12] = 2 * res.scale  # a new response at the first time
+    assert_close((found.se_obs**2 - found.se_mean**2)[seen], expected)
+
+    def mean(params):
+        other = Dense.build(frame, (params[0],), K, centred=False)
+        return other.y - other.anchoring() @ (other.y - other.fixed @ params[1:])
+
+    gradient = optimize.approx_fprime(res.params.to_numpy(), mean, 1e-6)
+    variances = (gradient @ res.cov_params().to_numpy() * gradient).sum(axis=1)
+    assert_close(found.se_mean[seen] ** 2, variances, 1e-4)  # forward differences

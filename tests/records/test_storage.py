@@ -1,0 +1,116 @@
+import copy
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import flodestat as fs
+from flodestat.records.schema import VERSION
+from support import assert_close, gappy, quietly, small
+
+SAVED = Path(__file__).parents[1] / "saved"
+FRAME = small(24).assign(
+    side=lambda f: np.where(f.trial % 2, "l", "r"), mouse=lambda f: f.trial // 2
+)
+FITS = {
+    "flode": lambda: fs.flode("y ~ center(x) + side", FRAME, groups="mouse").fit(),
+    "published": lambda: fs.flode("y ~ x", FRAME).fit("published"),
+    "variants": lambda: fs.flode("y ~ const(x)", gappy(FRAME), order=2, alpha_by="side").fit(),
+    "fhist": lambda: fs.fhist("y ~ x", FRAME, initial=True, max_lag=0.5).fit(weighting="equal"),
+    "fconc": lambda: fs.fconc("y ~ np.exp(x)", FRAME, random_effects=False).fit(),
+}
+
+
+def rewritten(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            new.writestr(name, change(content.decode()) if name == "fit.json" else content)
+    return target
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_copy_does_all_that_the_original_did(tmp_path, name):
+    res, new = quietly(FITS[name]), FRAME[FRAME.trial == 5]
+    res.save(tmp_path / "fit")
+    assert os.listdir(tmp_path) == ["fit"]
+    for other in (fs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
+        assert str(other.summary()) == str(res.summary())
+        for call in (
+            lambda r: r.conf_band(simultaneous=True).iloc[:, 1:],
+            lambda r: r.get_prediction(new).summary_frame(),
+            lambda r: r.fittedvalues,
+            lambda r: r.fit_history,
+            lambda r: r.bootstrap(2, rng=0).draws,
+        ):
+            assert call(other).index.equals(call(res).index)
+            assert_close(call(other), call(res), 1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.flodestat")), ids=lambda path: path.stem)
+def test_files_of_every_format_version_open_whole(path):
+    res, expected = fs.load(path), json.loads(path.with_suffix(".json").read_text())
+    new = pd.DataFrame(expected["new"])
+    assert_close(res.params, expected["params"], 1e-10)
+    assert_close(res.bse, expected["bse"], 1e-10)
+    assert_close(res.llf, expected["llf"], 1e-10)
+    assert_close(res.predict(new), expected["predicted"], 1e-8)
+    assert_close(res.resid.abs().sum(), expected["absolute_residuals"], 1e-8)
+    assert_close(res.wald_test_terms().table.statistic, expected["statistics"], 1e-10)
+    assert "Regression Results" in str(res.summary())
+    assert quietly(res.bootstrap, 3, rng=0).n_failed == 0
+
+
+def test_there_is_a_file_of_the_current_version():
+    assert list(SAVED.glob(f"version{VERSION}_*.flodestat"))
+
+
+def test_loading_evaluates_no_formula(tmp_path):
+    calls = []
+
+    def doubled(values):
+        calls.append(1)
+        return 2 * values
+
+    res = fs.flode("y ~ doubled(x)", FRAME).fit()
+    res.save(tmp_path / "fit")
+    calls.clear()
+    loaded = fs.load(tmp_path / "fit")
+    loaded.summary(), loaded.predict(), loaded.bootstrap(2)
+    assert not calls
+    assert_close(loaded.predict(FRAME), res.predict())
+    assert calls
+
+
+def test_damaged_and_newer_files_get_a_clear_error(res, tmp_path):
+    now = f'"version": {VERSION}'
+    res.save(good := tmp_path / "good")
+    content, bad = good.read_bytes(), tmp_path / "bad"
+    middle = len(content) // 2
+    flipped = content[:middle] + bytes(byte ^ 255 for byte in content[middle:][:200])
+    for damaged in (b"", content[:middle], content[:-5], flipped + content[middle + 200 :]):
+        bad.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            fs.load(bad)
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        fs.load(rewritten(good, bad, lambda text: text.replace(now, '"version": 99')))
+    with pytest.raises(FileNotFoundError):
+        fs.load(tmp_path / "absent")
+
+
+def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
+    (tmp_path / "fit").write_text("old")
+
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        res.save(tmp_path / "fit")
+    assert os.listdir(tmp_path) == ["fit"]
+    assert (tmp_path / "fit").read_text() == "old"
