@@ -45,7 +45,7 @@ def mape(observed: ArrayLike, predicted: ArrayLike, *, trial: ArrayLike | None =
     >>> mape([1, 2, 3], [2, 2, 5], trial=["a", "a", "b"])
     1.25
     """
-    actual, forecast = _matched(observed=observed, predicted=predicted)
+    (actual, forecast), _ = _matched(observed=observed, predicted=predicted)
     seen = ~np.isnan(actual)
     if not seen.any():
         raise ValueError("observed is all NaN: there is nothing to score.")
@@ -89,7 +89,7 @@ def integrated_error(truth: ArrayLike, estimate: ArrayLike, time: ArrayLike | No
     >>> integrated_error([1, 1, 1], [0, 1, 0], time=[0, 10, 20])
     10.0
     """
-    return _integrate(*_difference(truth, estimate, time))
+    return _integrated_power(truth, estimate, time, 1)
 
 
 def integrated_squared_error(
@@ -115,8 +115,7 @@ def integrated_squared_error(
     >>> integrated_squared_error(np.zeros((3, 3)), np.full((3, 3), 2.0))
     4.0
     """
-    difference, grid = _difference(truth, estimate, time)
-    return _integrate(difference**2, grid)
+    return _integrated_power(truth, estimate, time, 2)
 
 
 def coverage(
@@ -143,15 +142,15 @@ def coverage(
     >>> coverage([0, 0, 5], lower=[-1, -1, -1], upper=[1, 1, 1])
     0.75
     """
-    curve, low, high = _matched(truth=truth, lower=lower, upper=upper)
+    (curve, low, high), axes = _matched(truth=truth, lower=lower, upper=upper)
     if curve.ndim != 1:
         raise ValueError(f"coverage takes one curve at a time, not shape {curve.shape}.")
     _require_finite(truth=curve)
     if not (low <= high).all():
         raise ValueError("lower must be at most upper everywhere, and neither may be NaN.")
-    grid = _grid(time, len(curve), _common_axes(truth=truth, lower=lower, upper=upper))
+    grid = _grid(time, len(curve), axes)
     inside = ((low <= curve) & (curve <= high)).astype(float)
-    return _integrate(inside, grid) / _integrate(np.ones_like(inside), grid)
+    return float(trapezoid(inside, grid) / trapezoid(np.ones_like(inside), grid))
 
 
 ie = integrated_error
@@ -167,8 +166,8 @@ def _numbers(name: str, values: Any) -> _Array:
         raise TypeError(f"{name} must be a rectangular array of numbers.") from error
 
 
-def _matched(**arguments: Any) -> list[_Array]:
-    """Return the arguments as float arrays, having checked that they describe the same points."""
+def _matched(**arguments: Any) -> tuple[list[_Array], list[pd.Index]]:
+    """Return the arguments as float arrays, and their labels, if they describe the same points."""
     arrays = {name: _numbers(name, values) for name, values in arguments.items()}
     first, *others = arrays.values()
     if any(other.shape != first.shape for other in others):
@@ -176,8 +175,7 @@ def _matched(**arguments: Any) -> list[_Array]:
         raise ValueError(f"The shapes must be equal, but {shapes}.")
     if first.ndim not in (1, 2) or first.size == 0:
         raise ValueError(f"Expected values in one or two dimensions, not shape {first.shape}.")
-    _common_axes(**arguments)
-    return [first, *others]
+    return [first, *others], _common_axes(**arguments)
 
 
 def _common_axes(**arguments: Any) -> list[pd.Index]:
@@ -233,22 +231,18 @@ def _grid(time: ArrayLike | None, size: int, axes: list[pd.Index]) -> _Array:
     return grid
 
 
-def _difference(
-    truth: ArrayLike, estimate: ArrayLike, time: ArrayLike | None
-) -> tuple[_Array, _Array]:
-    """Return ``truth - estimate`` and its times."""
-    true, estimated = _matched(truth=truth, estimate=estimate)
+def _integrated_power(
+    truth: ArrayLike, estimate: ArrayLike, time: ArrayLike | None, power: int
+) -> float:
+    """Integrate a power of ``truth - estimate`` along each of its axes."""
+    (true, estimated), axes = _matched(truth=truth, estimate=estimate)
     _require_finite(truth=true, estimate=estimated)
-    axes = _common_axes(truth=truth, estimate=estimate)
     if len(set(true.shape)) > 1 or (len(axes) == 2 and not _same_labels(*axes)):
         raise ValueError(
             "A surface must be square, with the same times along t and s. "
             "For a table of curves, pass one column at a time."
         )
-    return true - estimated, _grid(time, len(true), axes)
-
-
-def _integrate(values: _Array, grid: _Array) -> float:
+    values, grid = (true - estimated) ** power, _grid(time, len(true), axes)
     for _ in range(values.ndim):
         values = trapezoid(values, grid)
     return float(values)
