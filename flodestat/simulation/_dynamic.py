@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,25 +11,23 @@ import pandas as pd
 from scipy.linalg import toeplitz
 
 from flodestat._arguments import whole
-from flodestat.simulation._arguments import (
-    Coefficient,
-    Function,
-    Seed,
-    Settings,
-    coefficients,
-    number,
-)
 from flodestat.simulation._draws import (
     EFFECT_SPLINES,
     INPUT_SPLINES,
-    Draws,
     Responses,
     departure_shapes,
-    draw_subjects,
-    observe,
+    draw,
 )
-from flodestat.simulation._quadrature import Array, FineGrid, bsplines, impulse_response, solve
-from flodestat.simulation._record import Simulation, as_coef, as_data
+from flodestat.simulation._quadrature import (
+    Array,
+    FineGrid,
+    Function,
+    bsplines,
+    impulse_response,
+    solve,
+)
+from flodestat.simulation._record import Simulation, observe
+from flodestat.simulation._study import Coefficient, Seed, Study, coefficients, number
 
 ALPHA, DAMPING, STIFFNESS = 4.0, 5.0, 120.0
 # The fine grid has to resolve the fastest decay, so its size is bounded by bounding that.
@@ -49,53 +46,27 @@ def _sinusoids(time: Array) -> Array:
     return np.stack([np.sin(np.pi * time + 1), np.cos(np.pi * time + 1)], axis=-1)
 
 
-def _draw_sinusoids(n_trials: int, rng: np.random.Generator) -> Array:
+def _draw_inputs(order: int, n_trials: int, rng: np.random.Generator) -> tuple[Function, Array]:
+    """Return the input's shapes as a function of time, and each trial's weights on them."""
+    if order == 2:
+        return partial(bsplines, size=INPUT_SPLINES), rng.standard_normal((n_trials, INPUT_SPLINES))
     # sin(a + shift) = cos(shift) sin(a) + sin(shift) cos(a): two shapes span every input.
     scale, shift = rng.normal(1.0, 0.5, n_trials), rng.uniform(-0.8, 1.4, n_trials)
-    return scale[:, None] * np.column_stack([np.cos(shift), np.sin(shift)])
+    return _sinusoids, scale[:, None] * np.column_stack([np.cos(shift), np.sin(shift)])
 
 
-def _draw_splines(n_trials: int, rng: np.random.Generator) -> Array:
-    return rng.standard_normal((n_trials, INPUT_SPLINES))
-
-
-@dataclass(frozen=True)
-class _Design:
-    """The inputs, coefficients and default spreads that go with one order of dynamics."""
-
-    shapes: Callable[[Array], Array]
-    draw_inputs: Callable[[int, np.random.Generator], Array]
-    intercept: Coefficient
-    slope: Coefficient
-    noise_sd: float
-    trial_sd: float
-    initial_sd: float
-    group_sd: float
-
-
-_DESIGNS = {
-    1: _Design(
-        shapes=_sinusoids,
-        draw_inputs=_draw_sinusoids,
-        intercept=partial(_spline, [-5, 5, 10, 18.75, 27.5, 36.25, 45, 40, 40, 40]),
-        slope=partial(_spline, [3, 3, 45, 42, 37.5, 27, 22.5, 15, 10.5, 10.5]),
-        noise_sd=0.1**0.5,
-        trial_sd=50**0.5,
-        initial_sd=5**0.5,
-        group_sd=5.0,
+# The defaults for each order of dynamics: B_0 and B_1, and the spreads.
+_COEFFICIENTS: dict[int, tuple[Coefficient, Coefficient]] = {
+    1: (
+        partial(_spline, [-5, 5, 10, 18.75, 27.5, 36.25, 45, 40, 40, 40]),
+        partial(_spline, [3, 3, 45, 42, 37.5, 27, 22.5, 15, 10.5, 10.5]),
     ),
-    2: _Design(
-        shapes=partial(bsplines, size=INPUT_SPLINES),
-        draw_inputs=_draw_splines,
-        intercept=0.0,
-        slope=_ramp,
-        noise_sd=0.05,
-        trial_sd=20.0,
-        initial_sd=1.0,
-        group_sd=20.0,
-    ),
+    2: (0.0, _ramp),
 }
-_INITIAL_SCALE = np.array([1.0, 5.0])
+_SPREADS = {
+    1: {"noise": 0.1**0.5, "trial": 50**0.5, "initial": 5**0.5, "group": 5.0},
+    2: {"noise": 0.05, "trial": 20.0, "initial": 1.0, "group": 20.0},
+}
 
 
 def simulate_flode(
@@ -181,43 +152,28 @@ def simulate_flode(
     {'light': 2.0, 'heavy': 6.0}
     """
     systems, dynamics = _dynamics(order, alpha, damping, stiffness)
-    design = _DESIGNS[order]
-    settings = Settings(
+    default = _SPREADS[order]
+    study = Study(
         n_trials,
         n_points,
-        design.noise_sd if noise_sd is None else noise_sd,
+        default["noise"] if noise_sd is None else noise_sd,
         noise_ar,
-        design.trial_sd if trial_sd is None else trial_sd,
+        default["trial"] if trial_sd is None else trial_sd,
         n_groups,
-        design.group_sd if group_sd is None else group_sd,
+        default["group"] if group_sd is None else group_sd,
     )
-    initial_sd = design.initial_sd if initial_sd is None else number("initial_sd", initial_sd)
-    intercept, slope = coefficients(coef, design.intercept, design.slope)
+    initial_sd = default["initial"] if initial_sd is None else number("initial_sd", initial_sd)
+    terms = coefficients(coef, *_COEFFICIENTS[order])
     if len(systems) > n_trials:
         raise ValueError(f"alpha has {len(systems)} levels, so n_trials must be at least that.")
 
     rng = np.random.default_rng(rng)
-    draws = Draws(
-        inputs=design.draw_inputs(n_trials, rng),
-        effects=rng.normal(0.0, settings.trial_sd, (n_trials, EFFECT_SPLINES)),
-        initial=rng.normal(0.0, initial_sd, (n_trials, order)) * _INITIAL_SCALE[:order],
-        subjects=draw_subjects(settings, rng),
-    )
-    conditions = [_respond(system, design, intercept, slope, settings) for system in systems]
-    mean, observed = observe(draws, conditions, settings, rng)
-
+    shapes, inputs = _draw_inputs(order, n_trials, rng)
+    draws, noise = draw(study, inputs, [initial_sd, 5 * initial_sd][:order], rng)
+    conditions = [_respond(system, shapes, terms, study) for system in systems]
     time = np.linspace(0.0, 1.0, n_points)
-    columns = {"y": observed, "x": draws.inputs @ design.shapes(time).T}
-    if isinstance(dynamics.get("alpha"), pd.Series):
-        columns["load"] = np.resize(dynamics["alpha"].index.to_numpy(), n_trials)
-    return Simulation(
-        as_data(time, draws, **columns),
-        as_coef(time, Intercept=intercept, x=slope),
-        mean,
-        draws,
-        partial(_surfaces, systems, time, slope(time)),
-        **dynamics,
-    )
+    surface = partial(_surfaces, systems, time, terms["x"](time))
+    return observe(draws, noise, conditions, shapes, terms, _surface=surface, **dynamics)
 
 
 def _dynamics(
@@ -247,22 +203,18 @@ def _dynamics(
 
 
 def _respond(
-    system: Array, design: _Design, intercept: Function, slope: Function, settings: Settings
+    system: Array, shapes: Function, terms: dict[str, Function], study: Study
 ) -> Responses:
     """Solve the equation once for each ingredient of a trial."""
-    grid = FineGrid.build(settings.n_points, np.abs(np.linalg.eigvals(system)).max())
-    nodes = grid.nodes
-    shapes = design.shapes(nodes)
+    grid = FineGrid(study.n_points, np.abs(np.linalg.eigvals(system)).max())
+    nodes, inputs = grid.nodes, shapes(grid.nodes)
     forces = [
-        intercept(nodes)[..., None],
-        slope(nodes)[..., None] * shapes,
+        terms["Intercept"](nodes)[..., None],
+        terms["x"](nodes)[..., None] * inputs,
         bsplines(nodes, EFFECT_SPLINES),
-        departure_shapes(nodes, shapes) if settings.n_groups else shapes[..., :0],
+        departure_shapes(nodes, inputs, study),
     ]
-    free, forced = solve(system, np.concatenate(forces, axis=-1), grid)
-    edges = np.cumsum([force.shape[-1] for force in forces[:-1]])
-    baseline, inputs, effects, departures = np.split(forced, edges)
-    return Responses(baseline[0], inputs, effects, departures, free)
+    return Responses(*solve(system, forces, grid))
 
 
 def _surfaces(systems: list[Array], time: Array, slope: Array) -> Array:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import expm
 
 Array = NDArray[Any]
+Function = Callable[..., Array]
 
 MIN_CELLS = 250
 CHUNK_VALUES = 2**20
@@ -30,30 +30,20 @@ def bsplines(time: Array, size: int) -> Array:
     return BSpline(knots, np.eye(size), 3)(time)
 
 
-@dataclass(frozen=True)
 class FineGrid:
     """Sampling times on [0, 1], and the same quadrature rule within each step between them.
 
-    `offsets` are the rule's nodes, measured from the start of a step.
+    The rule's cells are short beside the time constant ``1 / rate``. Its `offsets` are measured
+    from the start of a step, and `nodes` are its times, (steps, nodes in a step).
     """
 
-    time: Array
-    offsets: Array
-    weights: Array
-
-    @classmethod
-    def build(cls, n_points: int, rate: float = 0.0) -> FineGrid:
-        """Make a grid whose cells are short beside the time constant ``1 / rate``."""
+    def __init__(self, n_points: int, rate: float = 0.0) -> None:
         cells = math.ceil(max(MIN_CELLS, 2 * rate) / (n_points - 1))
         width = 1 / (cells * (n_points - 1))
-        offsets = width * (np.arange(cells)[:, None] + (GAUSS_NODES + 1) / 2)
-        weights = np.tile(GAUSS_WEIGHTS * width / 2, cells)
-        return cls(np.linspace(0.0, 1.0, n_points), offsets.ravel(), weights)
-
-    @property
-    def nodes(self) -> Array:
-        """The quadrature's times, (steps, nodes in a step)."""
-        return self.time[:-1, None] + self.offsets
+        self.time = np.linspace(0.0, 1.0, n_points)
+        self.offsets = width * (np.arange(cells)[:, None] + (GAUSS_NODES + 1) / 2).ravel()
+        self.weights = np.tile(GAUSS_WEIGHTS * width / 2, cells)
+        self.nodes = self.time[:-1, None] + self.offsets
 
 
 def impulse_response(system: Array, lags: Array) -> Array:
@@ -63,29 +53,26 @@ def impulse_response(system: Array, lags: Array) -> Array:
     return expm(system * lags[:, None, None])[:, :, -1]
 
 
-def solve(system: Array, forcing: Array, grid: FineGrid) -> tuple[Array, Array]:
+def solve(system: Array, forces: list[Array], grid: FineGrid) -> list[Array]:
     """Solve ``z' = system z + (0, ..., f)`` and return the state's first entry at the samples.
 
-    `forcing` holds several f at ``grid.nodes``, along its last axis. The results are the free
-    motion from each unit initial state, (order, J), and the motion from rest under each f,
-    (forcings, J).
+    Each of `forces` holds several f at ``grid.nodes``, along its last axis, and gives the motions
+    from rest under them, (J, f). Last comes the free motion from each unit state, (J, order).
     """
     order, step = len(system), grid.time[1]
     kernel = impulse_response(system, step - grid.offsets).T * grid.weights
     transition = expm(system * step)
-    states = np.zeros((len(grid.time), order, order + forcing.shape[-1]))
-    states[0, :, :order] = np.eye(order)
-    states[1:, :, order:] = kernel @ forcing
+    edges = np.cumsum([force.shape[-1] for force in forces])
+    states = np.zeros((len(grid.time), order, edges[-1] + order))
+    states[0, :, -order:] = np.eye(order)
+    states[1:, :, :-order] = np.concatenate([kernel @ force for force in forces], axis=-1)
     for index in range(1, len(states)):
         states[index] += transition @ states[index - 1]
-    positions = states[:, 0].T
-    return positions[:order], positions[order:]
+    return np.split(states[:, 0], edges, axis=1)
 
 
-def integrate_history(
-    surface: Callable[[Array, Array], Array], shapes: Array, grid: FineGrid
-) -> Array:
-    """Integrate ``surface(t, s) shape(s)`` over s < t; the result is (shapes, J).
+def integrate_history(surface: Function, shapes: Array, grid: FineGrid) -> Array:
+    """Integrate ``surface(t, s) shape(s)`` over s < t; the result is (J, shapes).
 
     `shapes` holds the functions at ``grid.nodes``, along its last axis.
     """
@@ -97,9 +84,9 @@ def integrate_history(
         t = grid.time[first : first + rows, None]
         s = nodes[None, : np.searchsorted(nodes, t[-1, 0])]
         result[first : first + rows] = causal(surface, t, s) @ weighted[: s.size]
-    return result.T
+    return result
 
 
-def causal(surface: Callable[[Array, Array], Array], t: Array, s: Array) -> Array:
+def causal(surface: Function, t: Array, s: Array) -> Array:
     """Return a surface that is zero where s > t, without ever evaluating it there."""
     return np.where(s <= t, surface(t, np.minimum(s, t)), 0.0)

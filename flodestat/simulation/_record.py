@@ -1,17 +1,18 @@
-"""What a simulator returns."""
+"""What a simulator returns, and the sum of its parts into observed curves."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flodestat.frames.frame import FunctionalDataFrame
-from flodestat.simulation._draws import EFFECT_SPLINES, Draws
-from flodestat.simulation._quadrature import Array, bsplines
+from flodestat.simulation._draws import EFFECT_SPLINES, Draws, Responses
+from flodestat.simulation._quadrature import Array, Function, bsplines
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +95,9 @@ class Simulation:
 
         In fhist, the curve for ``x`` is added to the surface as a function of s.
         """
-        if self._draws.subjects is None:
+        departures = self._draws.departures
+        if not departures.size:
             return None
-        departures = self._draws.subjects.departures
         columns = pd.MultiIndex.from_product(
             [range(len(departures)), ["Intercept", "x"]], names=["subject", "term"]
         )
@@ -111,14 +112,29 @@ class Simulation:
         return pd.DataFrame(curves, index=self.data.trials, columns=self.coef.index, copy=False)
 
 
-def as_data(time: Array, draws: Draws, **columns: Array) -> FunctionalDataFrame:
-    """Gather the columns, and the subjects if there are any."""
-    if draws.subjects is not None:
-        columns["subject"] = draws.subjects.codes
-    return FunctionalDataFrame.from_arrays(columns, time)
+def observe(
+    draws: Draws,
+    noise: Array,
+    conditions: list[Responses],
+    shapes: Function,
+    terms: dict[str, Function],
+    **truth: Any,
+) -> Simulation:
+    """Add the trials' curves to `noise`, in place, with trials taking the conditions in turn.
 
-
-def as_coef(time: Array, **terms: Callable[[Array], Array]) -> pd.DataFrame:
-    """Tabulate coefficient functions, time x term."""
+    `shapes` gives the input's shapes and `terms` the coefficients, as functions of time.
+    """
+    time, mean = np.linspace(0.0, 1.0, noise.shape[1]), np.empty_like(noise)
+    for first, responses in enumerate(conditions):
+        rows = slice(first, None, len(conditions))
+        mean[rows] = draws.mean(responses, rows)
+        noise[rows] += draws.effects[rows] @ responses.effects.T
+    noise += mean
+    columns = {"y": noise, "x": draws.inputs @ shapes(time).T}
+    if isinstance(truth.get("alpha"), pd.Series):
+        columns["load"] = np.resize(truth["alpha"].index.to_numpy(), len(mean))
+    if draws.subjects.size:
+        columns["subject"] = draws.subjects
     values = np.column_stack([function(time) for function in terms.values()])
-    return pd.DataFrame(values, pd.Index(time, name="time"), pd.Index(list(terms), name="term"))
+    coef = pd.DataFrame(values, pd.Index(time, name="time"), pd.Index(list(terms), name="term"))
+    return Simulation(FunctionalDataFrame.from_arrays(columns, time), coef, mean, draws, **truth)

@@ -7,26 +7,26 @@ from functools import partial
 
 import numpy as np
 
-from flodestat.frames.frame import FunctionalDataFrame
-from flodestat.simulation._arguments import Coefficient, Function, Seed, Settings, coefficients
 from flodestat.simulation._draws import (
     EFFECT_SPLINES,
     INPUT_SPLINES,
-    Draws,
     Responses,
     departure_shapes,
-    draw_subjects,
-    observe,
+    draw,
 )
 from flodestat.simulation._quadrature import (
     Array,
     FineGrid,
+    Function,
     bsplines,
     causal,
     integrate_history,
     solve,
 )
-from flodestat.simulation._record import Simulation, as_coef, as_data
+from flodestat.simulation._record import Simulation, observe
+from flodestat.simulation._study import Coefficient, Seed, Study, coefficients
+
+_shapes = partial(bsplines, size=INPUT_SPLINES)
 
 
 def _baseline(time: Array) -> Array:
@@ -94,18 +94,14 @@ def simulate_fhist(
     >>> print(round(sim.surface.loc[0.75, 0.25], 2))
     21.22
     """
-    settings = Settings(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
-    intercept, surface = coefficients(coef, _baseline, _bump)
-    grid = FineGrid.build(n_points)
-    time, shapes = grid.time, bsplines(grid.nodes, INPUT_SPLINES)
-    departures = np.empty((0, n_points))
-    if n_groups is not None:
-        # A surface that depends on s alone gives a running integral: the solution of z' = f.
-        _, departures = solve(np.zeros((1, 1)), departure_shapes(grid.nodes, shapes), grid)
-    inputs = integrate_history(surface, shapes, grid)
-    data, mean, draws = _sample(time, intercept, inputs, departures, settings, rng)
-    on_grid = partial(causal, surface, time[:, None], time[None, :])
-    return Simulation(data, as_coef(time, Intercept=intercept), mean, draws, on_grid)
+    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    terms = coefficients(coef, _baseline, _bump)
+    surface, grid = terms.pop("x"), FineGrid(n_points)
+    shapes = _shapes(grid.nodes)
+    # A surface that depends on s alone gives a running integral: the solution of z' = f.
+    departures, _ = solve(np.zeros((1, 1)), [departure_shapes(grid.nodes, shapes, study)], grid)
+    on_grid = partial(causal, surface, grid.time[:, None], grid.time[None, :])
+    return _sample(study, terms, integrate_history(surface, shapes, grid), departures, rng, on_grid)
 
 
 def simulate_fconc(
@@ -159,33 +155,25 @@ def simulate_fconc(
     >>> print(sim.coef.loc[0.25, "x"])
     2.0
     """
-    settings = Settings(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
-    intercept, slope = coefficients(coef, _baseline, _wave)
+    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    terms = coefficients(coef, _baseline, _wave)
     time = np.linspace(0.0, 1.0, n_points)
-    shapes = bsplines(time, INPUT_SPLINES)
-    inputs, departures = shapes.T * slope(time), departure_shapes(time, shapes).T
-    data, mean, draws = _sample(time, intercept, inputs, departures, settings, rng)
-    return Simulation(data, as_coef(time, Intercept=intercept, x=slope), mean, draws)
+    inputs = terms["x"](time)[:, None] * _shapes(time)
+    return _sample(study, terms, inputs, departure_shapes(time, _shapes(time), study), rng)
 
 
 def _sample(
-    time: Array,
-    intercept: Function,
+    study: Study,
+    terms: dict[str, Function],
     inputs: Array,
     departures: Array,
-    settings: Settings,
     rng: Seed,
-) -> tuple[FunctionalDataFrame, Array, Draws]:
+    surface: Function | None = None,
+) -> Simulation:
     """Draw trials, given what each input shape adds to the response (see `Responses`)."""
     rng = np.random.default_rng(rng)
-    draws = Draws(
-        inputs=rng.standard_normal((settings.n_trials, INPUT_SPLINES)),
-        effects=rng.normal(0.0, settings.trial_sd, (settings.n_trials, EFFECT_SPLINES)),
-        initial=np.empty((settings.n_trials, 0)),
-        subjects=draw_subjects(settings, rng),
-    )
-    effects = bsplines(time, EFFECT_SPLINES).T
-    responses = Responses(intercept(time), inputs, effects, departures, np.empty((0, len(time))))
-    mean, observed = observe(draws, [responses], settings, rng)
-    x = draws.inputs @ bsplines(time, INPUT_SPLINES).T
-    return as_data(time, draws, y=observed, x=x), mean, draws
+    draws, noise = draw(study, rng.standard_normal((study.n_trials, INPUT_SPLINES)), [], rng)
+    time = np.linspace(0.0, 1.0, study.n_points)
+    intercept, effects = terms["Intercept"](time)[:, None], bsplines(time, EFFECT_SPLINES)
+    responses = Responses(intercept, inputs, effects, departures, np.empty((len(time), 0)))
+    return observe(draws, noise, [responses], _shapes, terms, _surface=surface)

@@ -1,17 +1,18 @@
-"""Checks on the simulators' arguments."""
+"""What a simulator is asked for, and the checks on it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from flodestat._arguments import whole
-from flodestat.simulation._quadrature import Array
+from flodestat.simulation._quadrature import Array, Function
 
 Coefficient = Callable[..., Any] | float
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -28,7 +29,7 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
 
 
 @dataclass(frozen=True)
-class Settings:
+class Study:
     """The sizes and spreads that the three simulators share, checked when made."""
 
     n_trials: int
@@ -52,35 +53,28 @@ class Settings:
             )
 
 
-@dataclass(frozen=True)
-class Function:
-    """A term's coefficient, given as a number or a function, evaluated on whole arrays."""
-
-    term: str
-    definition: Coefficient
-
-    def __call__(self, *times: Array) -> Array:
-        """Evaluate at t, or at (t, s) for a surface."""
-        shape = np.broadcast_shapes(*(time.shape for time in times))
-        if not callable(self.definition):
-            return np.full(shape, self.definition, dtype=float)
-        flat = [np.broadcast_to(time, shape).flatten() for time in times]
-        try:
-            values = np.broadcast_to(np.asarray(self.definition(*flat), float), flat[0].shape)
-        except (TypeError, ValueError) as error:
-            takes = "an array of times" if len(times) == 1 else "two arrays, t and s,"
-            raise ValueError(
-                f"coef[{self.term!r}] must take {takes} and return a number for each entry; "
-                "wrap a function of scalars in numpy.vectorize."
-            ) from error
-        if not np.isfinite(values).all():
-            raise ValueError(f"coef[{self.term!r}] must be finite at all times from 0 to 1.")
-        return values.reshape(shape)
+def evaluate(name: str, definition: Coefficient, *times: Array) -> Array:
+    """Evaluate a user's number or function on whole arrays: at t, or at (t, s) for a surface."""
+    shape = np.broadcast_shapes(*(time.shape for time in times))
+    if not callable(definition):
+        return np.full(shape, definition, dtype=float)
+    flat = [np.broadcast_to(time, shape).flatten() for time in times]
+    try:
+        values = np.broadcast_to(np.asarray(definition(*flat), float), flat[0].shape)
+    except (TypeError, ValueError) as error:
+        takes = "an array of times" if len(times) == 1 else "two arrays, t and s,"
+        raise ValueError(
+            f"{name} must take {takes} and return a number for each entry; "
+            "wrap a function of scalars in numpy.vectorize."
+        ) from error
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite at all times from 0 to 1.")
+    return values.reshape(shape)
 
 
 def coefficients(
     coef: Mapping[str, Coefficient] | None, intercept: Coefficient, slope: Coefficient
-) -> tuple[Function, Function]:
+) -> dict[str, Function]:
     """Return the coefficients of ``Intercept`` and ``x``: the user's, or else the design's."""
     chosen = {"Intercept": intercept, "x": slope}
     if coef is not None and not isinstance(coef, Mapping):
@@ -94,4 +88,4 @@ def coefficients(
             if not math.isfinite(value):
                 raise ValueError(f"coef[{term!r}] must be finite, not {value}.")
         chosen[term] = value
-    return Function("Intercept", chosen["Intercept"]), Function("x", chosen["x"])
+    return {term: partial(evaluate, f"coef[{term!r}]", value) for term, value in chosen.items()}

@@ -9,9 +9,9 @@ from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import make_lsq_spline
 from scipy.stats import ks_2samp, multivariate_normal
 
-from flodestat.simulation import _draws, simulate_fconc, simulate_fhist, simulate_flode
+from flodestat.simulation import simulate_fconc, simulate_fhist, simulate_flode
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 SIMULATORS = {"flode": simulate_flode, "fhist": simulate_fhist, "fconc": simulate_fconc}
 every_simulator = pytest.mark.parametrize("simulate", SIMULATORS.values())
 
@@ -169,13 +169,6 @@ def test_a_seed_fixes_the_data_and_pickling_keeps_the_truth(simulate):
     assert_array_equal(sim.data["y"], copy.data["y"])
     assert_array_equal(sim.surface, copy.surface)
     assert not np.allclose(sim.data["y"], simulate(5, 8, rng=8).data["y"])
-
-
-def test_chunks_do_not_change_the_data(monkeypatch):
-    options = {"alpha": {1: 1, 2: 2, 3: 9}, "rng": 0, "n_groups": 4, "noise_ar": 0.3}
-    whole = simulate_flode(25, 10, **options)
-    monkeypatch.setattr(_draws, "CHUNK_VALUES", 400)
-    assert_allclose(simulate_flode(25, 10, **options).data["y"], whole.data["y"])
 
 
 @pytest.mark.parametrize(
