@@ -1,1 +1,5 @@
-"""Text files as labs save them."""
+"""Text files as labs save them.
+
+Bytes become text (`decoding`), the table is found in the text (`sniffing`), and its cells become
+values (`cells`). None of these steps knows what a trial is; `reading` puts them together.
+"""

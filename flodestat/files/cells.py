@@ -1,17 +1,20 @@
-"""From the text of a file's cells to numbers, truth values, times and labels."""
+"""From the text of a file's cells to numbers, truth values, times and labels.
+
+A column is a Series of text, indexed by line number. pandas is not left to guess its numbers: it
+takes one decimal mark for a file, and with a thousands mark it reads ``1,5`` as 15.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flodestat.frames.cleaning import MISSING_TEXT
-from flodestat.numerics.trials import Array
 
 
 def _number(decimal: str, group: str) -> re.Pattern[str]:
@@ -31,89 +34,60 @@ _PLAIN = {
 _INTEGER = re.compile(r"[-+]?\d{1,40}", re.A)
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A column of a file, as its distinct texts (None if missing) and each row's code."""
-
-    name: str
-    texts: list[str | None]
-    codes: Array
-    lines: Sequence[int]
-
-    @classmethod
-    def of(
-        cls, name: str, cells: Iterable[str], lines: Sequence[int], missing: Collection[str]
-    ) -> Cells:
-        """Collect a column's cells; `missing` lists further texts that mean no value."""
-        codes, distinct = pd.factorize(np.fromiter(cells, object))
-        texts = [text.strip() for text in distinct]
+def tidy(rows: pd.DataFrame, na_values: Any) -> dict[str, pd.Series]:
+    """Return the columns that have a name or a value: stripped, and None where missing."""
+    missing = set(map(str, na_values if pd.api.types.is_list_like(na_values) else [na_values]))
+    columns = {}
+    for i, (name, column) in enumerate(rows.items()):
+        codes, distinct = pd.factorize(column.to_numpy())
+        texts = map(str.strip, distinct)
         known = [None if t.lower() in MISSING_TEXT or t in missing else t for t in texts]
-        return cls(name, known, codes, lines)
-
-    def place(self, text: str) -> str:
-        """Say where a text first occurs."""
-        line = self.lines[int(np.argmax(self.codes == self.texts.index(text)))]
-        return f"{text!r} in column {self.name!r}, line {line}"
-
-    def marks(self) -> dict[str, str]:
-        """Return an example of each reading of the column's numbers.
-
-        The keys are "." and "," for numbers that only one decimal mark explains, and "?." and
-        "?," for those like 1.234 and 1,234, which both do.
-        """
-        found: dict[str, str] = {}
-        for text in filter(None, self.texts):
-            for mark, other in (".,", ",."):
-                if mark in text and mark not in found and _NUMBERS[mark].fullmatch(text):
-                    found.setdefault(f"?{mark}" if _NUMBERS[other].fullmatch(text) else mark, text)
-        return found
-
-    def convert(self, decimal: str, identifier: bool) -> tuple[Any, str | None]:
-        """Return the column's values and, if it is mostly numbers, the first text that is not."""
-        pattern, plain = _NUMBERS[decimal], _PLAIN[decimal]
-        present = [text for text in self.texts if text is not None]
-        values: list[Any]
-        if present and all(text.lower() in ("true", "false") for text in present):
-            values = [text and text.lower() == "true" for text in self.texts]
-            return pd.array(values, "boolean" if None in values else bool).take(self.codes), None
-        if len(present) == len(self.texts) and all(map(_INTEGER.fullmatch, present)):
-            values = [int(text) for text in present]
-        else:
-            values = [
-                np.nan if t is None else float(t.translate(plain)) if pattern.fullmatch(t) else t
-                for t in self.texts
-            ]
-        words = np.array([isinstance(value, str) for value in values])
-        # As ids, 1.1 and 1.10 are two trials, though 1 and 1.0 are one.
-        fractions = {
-            text: value
-            for text, value in zip(self.texts, values, strict=True)
-            if identifier and isinstance(value, float) and not value.is_integer()
-        }
-        if not words.any() and len(set(fractions.values())) == len(fractions):
-            return pd.Series(values).to_numpy()[self.codes], None
-        filled = np.array([text is not None for text in self.texts])[self.codes].sum()
-        stray = values[words.argmax()] if 0 < 2 * words[self.codes].sum() <= filled else None
-        return np.array(self.texts, object)[self.codes], stray
+        if name or any(known):
+            name = name or f"Unnamed: {i}"
+            columns[name] = pd.Series(np.array(known, object)[codes], rows.index, object, name)
+    return columns
 
 
-def choose_decimals(columns: Sequence[Cells], sep: str) -> list[str]:
-    """Return each column's decimal mark: from its own numbers, or else from the other columns'."""
-    evidence = [column.marks() for column in columns]
+def place(cells: pd.Series, text: str) -> str:
+    """Say where a text first occurs in a column."""
+    return f"{text!r} in column {cells.name!r}, line {(cells == text).idxmax()}"
+
+
+def _marks(cells: pd.Series) -> dict[str, str]:
+    """Return an example of each reading of the column's numbers.
+
+    The keys are "." and "," for numbers that only one decimal mark explains, and "?." and
+    "?," for those like 1.234 and 1,234, which both do.
+    """
+    found: dict[str, str] = {}
+    for text in filter(None, cells.unique()):
+        for mark, other in (".,", ",."):
+            if mark in text and mark not in found and _NUMBERS[mark].fullmatch(text):
+                found.setdefault(f"?{mark}" if _NUMBERS[other].fullmatch(text) else mark, text)
+    return found
+
+
+def choose_decimals(columns: Mapping[str, pd.Series], sep: str, decimal: str | None) -> list[str]:
+    """Return each column's decimal mark: as given, from its own numbers, or from the others'."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    if decimal:
+        return [decimal] * len(columns)
+    evidence = [_marks(column) for column in columns.values()]
     certain = {mark for found in evidence for mark in found if mark in ".,"}
     chosen = []
-    for column, found in zip(columns, evidence, strict=True):
+    for column, found in zip(columns.values(), evidence, strict=True):
         own = [mark for mark in ".," if mark in found]
         if len(own) == 2:
             raise ValueError(
-                f"The file mixes decimal marks: {column.place(found['.'])}, and "
-                f"{column.place(found[','])}. Use one throughout."
+                f"The file mixes decimal marks: {place(column, found['.'])}, and "
+                f"{place(column, found[','])}. Use one throughout."
             )
         if own or len(certain) == 1:
             chosen.append(own[0] if own else next(iter(certain)))
         elif "?," in found or ("?." in found and sep == ";"):
             raise ValueError(
-                f"The mark in {column.place(found.get('?,') or found['?.'])} may start the "
+                f"The mark in {place(column, found.get('?,') or found['?.'])} may start the "
                 'decimals or group the thousands. Pass decimal="," or decimal="." to say which '
                 "mark starts the decimals."
             )
@@ -122,14 +96,38 @@ def choose_decimals(columns: Sequence[Cells], sep: str) -> list[str]:
     return chosen
 
 
-def clock_times(cells: Cells) -> Any:
-    """Return times written as 0:01:02.5 or as ISO dates, or None if they are anything else."""
-    texts = [(text or "").replace(",", ".") for text in cells.texts]
-    try:
+def convert(cells: pd.Series, decimal: str, identifier: bool) -> tuple[Any, str | None]:
+    """Return a column's values and, if it is mostly numbers, the first text that is not."""
+    codes, texts = pd.factorize(cells.to_numpy())
+    complete = codes.min() >= 0
+    if len(texts) and all(text.lower() in ("true", "false") for text in texts):
+        truth = pd.array(
+            [text.lower() == "true" for text in texts], bool if complete else "boolean"
+        )
+        return truth.take(codes, allow_fill=not complete), None
+    if complete and all(map(_INTEGER.fullmatch, texts)):
+        return pd.Series(list(map(int, texts))).to_numpy()[codes], None
+    words = [text for text in texts if not _NUMBERS[decimal].fullmatch(text)]
+    if not words:
+        values = [float(text.translate(_PLAIN[decimal])) for text in texts]
+        # As ids, 1.1 and 1.10 are two trials, though 1 and 1.0 are one.
+        fractions = [value for value in values if identifier and not value.is_integer()]
+        if len(set(fractions)) == len(fractions):
+            return np.append(values, np.nan)[codes], None
+    return cells.to_numpy(), words[0] if 0 < 2 * cells.isin(words).sum() <= cells.count() else None
+
+
+def clock_times(cells: pd.Series, stray: str | None) -> Any:
+    """Return times written as 0:01:02.5 or as ISO dates; refuse others, naming any `stray`."""
+    codes, distinct = pd.factorize(cells.to_numpy())
+    texts = [text.replace(",", ".") for text in distinct]
+    with contextlib.suppress(ValueError, OverflowError):
         if all(re.fullmatch(r"(\d+ days? )?\d+:\d\d:\d\d(\.\d+)?", text) for text in texts):
-            return pd.to_timedelta(texts).take(cells.codes)
+            return pd.to_timedelta(texts).take(codes)
         if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
-            return pd.to_datetime(texts, format="ISO8601").take(cells.codes)
-    except (ValueError, OverflowError):
-        pass
-    return None
+            return pd.to_datetime(texts, format="ISO8601").take(codes)
+    text = stray or max(distinct, key=lambda text: not text.isdigit())
+    raise ValueError(
+        f"{place(cells, text)} is not a time. Write times as plain numbers, as h:mm:ss or as "
+        "ISO dates, and delete any line of units under the header."
+    )

@@ -7,6 +7,7 @@ import contextlib
 import gzip
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -45,7 +46,9 @@ def read_text(source: Any, encoding: str | None, names: Sequence[str]) -> str:
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if "\x00" in text:
         raise ValueError("The file is not text. Save it as CSV, or name its `encoding=`.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    # An accent typed as a character of its own must not make a second trial or level.
+    return unicodedata.normalize("NFC", text)
 
 
 def _unpack(raw: bytes) -> bytes:

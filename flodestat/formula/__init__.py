@@ -1,9 +1,15 @@
-"""From a formula and a table to the engine's arrays. The layers above use only these names."""
+"""From a formula and a table to the engine's arrays. The layers above use only these names.
 
-from flodestat.formula.encoder import Dataset, Encoder
+A `Table` is trimmed and bridged (`gaps`), and the columns that the formula names (`parsing`) are
+put on each trial's nodes (`nodes`), which makes a `ModelFrame`. The formula's factors are evaluated
+on that (`factors`) and multiplied out (`columns`), which makes `Trials`. The `Encoder` takes these
+steps, and takes them again for new data.
+"""
+
+from flodestat.formula.dataset import Dataset
+from flodestat.formula.encoder import Encoder, prepare, prepare_arrays
 from flodestat.formula.labels import Labels
 from flodestat.formula.parsing import linear_constraint
-from flodestat.formula.preparing import prepare, prepare_arrays
 from flodestat.formula.state import from_state, to_state
 
 __all__ = [

@@ -1,99 +1,39 @@
-"""What a fit remembers about its data, and trials that are ready for the engine."""
+"""From a formula and a table to `Trials`: once for a fit, and again for new data.
+
+A transform's state and a user's function cannot be stored safely, but the raw training columns
+can. An encoder that was pickled or saved learns its `Coding` again when it first meets new data,
+and checks that the result reproduces the fit's columns.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import importlib
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flodestat.formula.columns import Column
-from flodestat.formula.gaps import Report
-from flodestat.formula.labels import Labels, match_labels
-from flodestat.formula.nodes import Axis
-from flodestat.formula.recipe import Recipe
-from flodestat.formula.sampling import sample_new
+from flodestat.formula.columns import Coding, Column, learn
+from flodestat.formula.dataset import Dataset, freeze
+from flodestat.formula.factors import check_width, find_functions
+from flodestat.formula.gaps import Repairs
+from flodestat.formula.labels import Labels, match_labels, read_labels
+from flodestat.formula.model_frame import ModelFrame, new_frame, training_frame
+from flodestat.formula.parsing import parse
 from flodestat.frames import arrays
-from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit, show
+from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit
 from flodestat.frames.frame import FunctionalDataFrame, as_table
+from flodestat.frames.table import Table
 from flodestat.numerics.trials import Array, Trials
 
 
-def _freeze(*values: Array | None) -> None:
-    for array in values:
-        if array is not None:
-            array.flags.writeable = False
-
-
-@dataclass(frozen=True, eq=False)
-class Dataset:
-    """Trials as arrays, and the way back to the table that they came from.
-
-    Attributes
-    ----------
-    trials : Trials
-    ids : Index, (N,)
-        The trials that were kept, sorted.
-    labels : dict of Labels
-        By the name of the argument that asked for them.
-    notes : tuple of str
-        A counted sentence on each thing that was left out, bridged or dropped.
-    index : Index
-        The table's row index.
-    cells : ndarray of int, or None
-        Each row's position in a flat N x J array, or -1. None if that is the row's own position.
-    """
-
-    trials: Trials
-    ids: pd.Index
-    labels: dict[str, Labels]
-    notes: tuple[str, ...]
-    index: pd.Index = field(repr=False)
-    cells: Array | None = field(repr=False)
-
-    def __post_init__(self) -> None:
-        trials = self.trials
-        _freeze(trials.time, trials.response, trials.length, *trials.columns, self.cells)
-        _freeze(*(labels.codes for labels in self.labels.values()))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()
-
-    def to_rows(self, values: Array, name: str | None = None) -> pd.Series:
-        """Return an N x J array as a Series on the table's rows, NaN where a row has no node."""
-        flat = np.broadcast_to(np.asarray(values, float), self.trials.response.shape).flatten()
-        if self.cells is not None:
-            flat = np.where(self.cells < 0, np.nan, flat[self.cells])
-        return pd.Series(flat, index=self.index.copy(), name=name, copy=False)
-
-    def by_trial(self, name: str, table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-        """Return the argument `name`, indexed by trial or like the rows, in the order of `ids`."""
-        if len(table) != len(self.ids) and table.index.equals(self.index):
-            trial = self.to_rows(np.arange(len(self.ids))[:, None]).to_numpy()
-            rows = table[~np.isnan(trial)].groupby(trial[~np.isnan(trial)])
-            varies = pd.DataFrame(rows.nunique()).max(axis=1).to_numpy() > 1
-            if varies.any():
-                raise ValueError(
-                    f"`{name}` has a value for each row, and they differ within trial "
-                    f"{show(self.ids[int(varies.argmax())])}. Give each trial one value."
-                )
-            return rows.first()
-        if not table.index.is_unique:
-            raise ValueError(f"`{name}` lists a trial more than once. Give each trial one entry.")
-        places = table.index.get_indexer(self.ids)
-        if (places < 0).any():
-            raise ValueError(
-                f"`{name}` has no entry for trial {show(self.ids[int(places.argmin())])}. Index it "
-                "by trial id, or pass a plain array in the order of the sorted ids."
-            )
-        return table.iloc[places]
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Encoder:
     """How a table becomes a model's arrays.
 
@@ -111,6 +51,12 @@ class Encoder:
         The training trials' labels, whose levels new data are held to.
     from_arrays : bool
         Whether the model was given arrays, and so takes them as new data too.
+    mentioned : tuple of str
+        The names in the formula that are columns.
+    training, trials : ModelFrame, Trials
+        The training trials' raw columns, and what the formula made of them.
+    functions : dict
+        The functions and modules that the formula takes from the caller's scope.
     """
 
     formula: str
@@ -121,13 +67,29 @@ class Encoder:
     units: dict[str, str]
     labels: dict[str, Labels] = field(repr=False)
     from_arrays: bool = field(repr=False)
-    axis: Axis = field(repr=False)
-    recipe: Recipe = field(repr=False)
+    mentioned: tuple[str, ...] = field(repr=False)
+    training: ModelFrame = field(repr=False)
+    trials: Trials = field(repr=False)
+    functions: dict[str, Any] = field(repr=False)
+    _coding: Coding | None = field(default=None, repr=False)
+    _packed: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        sample = self.recipe.sample
-        variables = (*sample.inputs.values(), *sample.outputs.values())
-        _freeze(self.axis.grid, sample.inserted, *(variable.values for variable in variables))
+        variables = (*self.training.inputs.values(), *self.training.outputs.values())
+        freeze(self.grid, self.training.inserted, *(variable.values for variable in variables))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Encoder:
+        return replace(self, units=dict(self.units))  # the rest is read-only
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Each function is packed apart, so that one that cannot be pickled, or cannot be found
+        # again, stops prediction on new data and nothing else.
+        packed = dict(self._packed)
+        for name, value in self.functions.items():
+            with contextlib.suppress(Exception):
+                module = isinstance(value, ModuleType)
+                packed[name] = value.__name__ if module else pickle.dumps(value)
+        return {**self.__dict__, "functions": {}, "_coding": None, "_packed": packed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -136,17 +98,17 @@ class Encoder:
     @property
     def time_range(self) -> tuple[float, float]:
         """The first and last time of the training trials."""
-        return self.axis.start, self.axis.end
+        return self.training.axis.start, self.training.axis.end
 
     @property
     def grid(self) -> Array | None:
         """The times that the training trials share, or None if each has its own."""
-        return self.axis.grid
+        return self.training.axis.grid
 
     @property
     def step(self) -> float:
         """The typical spacing of the training times."""
-        return self.axis.step
+        return self.training.axis.step
 
     def times(self, values: Any) -> Array:
         """Return the times that a user asks about as floats inside the fitted range."""
@@ -155,7 +117,7 @@ class Encoder:
         column = pd.Series(values if np.ndim(values) else [values], name="time")
         times, unit = clock(column, lambda i: f"position {i}")
         times = times + clock_shift(self.time, unit, self.units.get(self.time))
-        return self.axis.clip(times, lambda i: f"time {times[i]:g}")
+        return self.training.axis.clip(times, lambda i: f"time {times[i]:g}")
 
     def duration(self, value: Any) -> Any:
         """Return a timedelta in the fit's unit of time, and anything else as it is."""
@@ -176,10 +138,11 @@ class Encoder:
         labels : sequence of str
             The arguments, such as ``"alpha_by"``, whose labels the new trials need.
         scope : mapping
-            Supplies the formula's functions, if this schema was saved without them.
+            Supplies the formula's functions, if this encoder was saved without them.
         """
+        names = [column.name for column in self.columns]
         if self.from_arrays and not isinstance(data, pd.DataFrame | FunctionalDataFrame):
-            table = arrays.new_table(data, self.recipe.names, self.grid)
+            table = arrays.new_table(data, names, self.grid)
         else:
             if isinstance(data, pd.DataFrame):
                 for name in (*self.trial, self.time):
@@ -187,14 +150,149 @@ class Encoder:
                         raise ValueError(f"The new data lack the fit's column {name!r}. Add it.")
             table = as_table(data, self.trial, self.time)
         if shift := clock_shift(self.time, table.units.get(table.time), self.units.get(self.time)):
-            table = replace(table, layout=replace(table.layout, stamps=table.layout.stamps + shift))
-        report = Report()
-        sampled = sample_new(table, self.recipe.sample, self.time, self.axis, report)
-        return Dataset(
-            self.recipe.apply(sampled.sample, scope),
-            sampled.sample.ids,
-            {name: match_labels(table, name, self.labels[name]) for name in labels},
-            tuple(report.notes),
-            table.frame.index.copy(deep=True),
-            sampled.cells,
+            table = replace(table, stamps=table.stamps + shift)
+        repairs = Repairs()
+        frame = new_frame(table, self.training, str(self.time), repairs)
+        response, columns = (self._coding or self._relearn(scope)).apply(frame)
+        trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
+        coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
+        index = table.frame.index.copy(deep=True)
+        return Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells)
+
+    def _relearn(self, scope: Mapping[str, Any]) -> Coding:
+        known = dict(scope)
+        for name, packed in self._packed.items():
+            with contextlib.suppress(Exception):  # it may not exist in this process
+                module = isinstance(packed, str)
+                known[name] = importlib.import_module(packed) if module else pickle.loads(packed)
+        formula = parse(self.formula, self.mentioned)
+        functions = find_functions(formula, {**known, **self.functions}, self.mentioned)
+        coding, response, columns = learn(formula, functions, self.training)
+        fitted = {c.name: old for c, old in zip(self.columns, self.trials.columns, strict=True)}
+        changed = fitted.keys() ^ columns.keys()
+        if not changed:
+            changed = {name for name, old in fitted.items() if not _same(columns[name], old)}
+            changed |= set() if _same(response, self.trials.response) else {self.response}
+        if changed:
+            raise ValueError(
+                f"The formula no longer gives the values of {min(changed)!r} that the model was "
+                "fitted to: a function that it calls has changed. Restore the function, or refit."
+            )
+        self.functions, self._coding = functions, coding
+        return coding
+
+
+def _same(new: Array, old: Array) -> bool:
+    """Compare to within what another machine's arithmetic could change."""
+    if new is old:
+        return True
+    return np.allclose(new, old, rtol=0, atol=1e-9 * np.nanmax(np.abs(old)), equal_nan=True)
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    trial: str | Sequence[str] = "trial",
+    time: str = "time",
+    labels: Mapping[str, Any] = {},
+    missing: str = "drop",
+    scope: Mapping[str, Any] = {},
+) -> tuple[Encoder, Dataset]:
+    """Evaluate a formula on the trials of a table.
+
+    Parameters
+    ----------
+    formula : str
+    data : FunctionalDataFrame or long DataFrame
+    trial, time : str
+        The columns of a DataFrame that hold the trial and the time.
+    labels : mapping
+        For each argument such as ``"groups"``: a column's name, a value for each row or for each
+        trial, or None to skip it.
+    missing : {"drop", "raise"}
+        Whether to work around missing values and count them in the notes, or to refuse them.
+    scope : mapping
+        The caller's namespace. Only the functions and modules that the formula names are taken.
+    """
+    table = as_table(data, trial, time)
+    given = tuple(trial) if isinstance(trial, list | tuple) else (trial,)
+    if given not in (table.trial, ("trial",)) or time not in (table.time, "time"):
+        raise ValueError(
+            f"This FunctionalDataFrame has the trial {list(table.trial)} and the time "
+            f"{table.time!r}. Leave `trial` and `time` out, or pass data.to_frame()."
         )
+    return _prepare(formula, table, labels, missing, scope, isinstance(data, FunctionalDataFrame))
+
+
+def prepare_arrays(
+    endog: Any, exog: Any, time: Any, *, labels: Mapping[str, Any] = {}, missing: str = "drop"
+) -> tuple[Encoder, Dataset]:
+    """Prepare an N x J response and N x J x P inputs, at times of shape (J,) or (N, J).
+
+    No intercept is added. A column of ones is named ``Intercept``, the others ``x1``, ``x2`` and
+    so on, and the response ``y``. The dataset's rows are the N x J cells, a trial at a time.
+    """
+    table, names = arrays.training_table(endog, exog, time)
+    check_width(len(names))
+    for argument, given in labels.items():
+        if isinstance(given, str):
+            raise TypeError(f"With arrays, `{argument}` must be one value for each trial.")
+    terms = ["1" if "Intercept" in names else "0", *(n for n in names if n != "Intercept")]
+    return _prepare(f"y ~ {' + '.join(terms)}", table, labels, missing, {}, True, tuple(names))
+
+
+def _prepare(
+    text: str,
+    table: Table,
+    labels: Mapping[str, Any],
+    missing: str,
+    scope: Mapping[str, Any],
+    ids_seen: bool,
+    order: tuple[str, ...] | None = None,
+) -> tuple[Encoder, Dataset]:
+    if missing not in ("drop", "raise"):
+        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
+    available = list(table.names)
+    formula = parse(text, available)
+    functions = find_functions(formula, scope, available)
+    name = formula.response.name
+    if set(formula.outputs) <= {*formula.inputs, str(table.time)}:
+        raise ValueError(
+            f"The response {name!r} is also an input, or is the time, so it would explain itself. "
+            "Remove it from the right-hand side, or choose another response."
+        )
+    check_width(len(formula.terms))
+    repairs = Repairs(strict=missing == "raise")
+    frame = training_frame(table, formula, repairs)
+    coding, response, values = learn(formula, functions, frame)
+    if (np.fmin.reduce(response, axis=1) == np.fmax.reduce(response, axis=1)).all():
+        raise ValueError(
+            f"The response {name!r} is constant within every trial, so there is no curve to fit. "
+            "Check that the formula names the right column."
+        )
+    columns = {column.name: column for column in coding.products}
+    names = order or tuple(columns)
+    trials = Trials(frame.time, response, tuple(values[name] for name in names), frame.length)
+    coded = {
+        argument: read_labels(table, argument, given, frame.ids, ids_seen)
+        for argument, given in labels.items()
+        if given is not None
+    }
+    encoder = Encoder(
+        formula=text,
+        response=name,
+        trial=table.trial,
+        time=table.time,
+        columns=tuple(columns[name] for name in names),
+        units={str(column): str(unit) for column, unit in table.units.items()},
+        labels=dict(coded),
+        from_arrays=order is not None,
+        mentioned=formula.columns,
+        training=frame,
+        trials=trials,
+        functions=functions,
+        _coding=coding,
+    )
+    index = table.frame.index.copy(deep=True)
+    return encoder, Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells)

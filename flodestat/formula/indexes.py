@@ -14,16 +14,16 @@ Kind             Keys
 ===============  ==============================================================================
 
 A value is a JSON string, integer, boolean or null, or a pair of a tag and its content, such as
-``["date", "2024-05-01"]``. The tags are those of `_DECODERS`. Any other object is kept as its text.
+``["date", "2024-05-01"]``. The tags are those of `_TAGS`. Any other object is kept as its text.
 """
 
 from __future__ import annotations
 
 import contextlib
-import datetime
 import decimal
 import uuid
 from collections.abc import Callable, Mapping
+from datetime import date, datetime, time, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -31,39 +31,29 @@ import pandas as pd
 
 from flodestat.numerics.trials import Array
 
-_DECODERS: dict[str, Callable[[Any], Any]] = {
-    "float": float,
-    "decimal": decimal.Decimal,
-    "bytes": bytes.fromhex,
-    "uuid": uuid.UUID,
-    "date": datetime.date.fromisoformat,
-    "time": datetime.time.fromisoformat,
-    "timestamp": pd.Timestamp,
-    "timedelta": pd.Timedelta,
-    "period": lambda parts: pd.Period(*parts),
-    "interval": lambda parts: pd.Interval(*map(decode_value, parts)),
-    "tuple": lambda parts: tuple(map(decode_value, parts)),
+#: By tag: the types, their content, and the way back. In order, since a timestamp is also a date.
+_TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "float": (float | np.floating, lambda value: repr(float(value)), float),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "timestamp": (datetime | np.datetime64, lambda v: pd.Timestamp(v).isoformat(), pd.Timestamp),
+    "date": (date, date.isoformat, date.fromisoformat),
+    "time": (time, time.isoformat, time.fromisoformat),
+    "timedelta": (timedelta | np.timedelta64, lambda v: str(pd.Timedelta(v)), pd.Timedelta),
+    "period": (pd.Period, lambda v: [str(v), v.freqstr], lambda parts: pd.Period(*parts)),
+    "interval": (
+        pd.Interval,
+        lambda v: [encode_value(v.left), encode_value(v.right), v.closed],
+        lambda parts: pd.Interval(*map(decode_value, parts)),
+    ),
+    "tuple": (tuple, lambda v: list(map(encode_value, v)), lambda v: tuple(map(decode_value, v))),
 }
-
-# In order: a timestamp is also a date.
-_ENCODERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
-    (float | np.floating, "float", lambda value: repr(float(value))),
-    (decimal.Decimal, "decimal", str),
-    (bytes, "bytes", bytes.hex),
-    (uuid.UUID, "uuid", str),
-    (datetime.datetime | np.datetime64, "timestamp", lambda v: pd.Timestamp(v).isoformat()),
-    (datetime.date, "date", datetime.date.isoformat),
-    (datetime.time, "time", datetime.time.isoformat),
-    (datetime.timedelta | np.timedelta64, "timedelta", lambda v: str(pd.Timedelta(v))),
-    (pd.Period, "period", lambda value: [str(value), value.freqstr]),
-    (pd.Interval, "interval", lambda v: [encode_value(v.left), encode_value(v.right), v.closed]),
-    (tuple, "tuple", lambda value: [encode_value(part) for part in value]),
-]
 
 
 def encode_value(value: Any) -> Any:
     """Return a label as JSON."""
-    for kind, tag, encode in _ENCODERS:
+    for tag, (kind, encode, _) in _TAGS.items():
         if isinstance(value, kind):
             return [tag, encode(value)]
     if isinstance(value, bool | np.bool_):
@@ -75,7 +65,7 @@ def encode_value(value: Any) -> Any:
 
 def decode_value(value: Any) -> Any:
     """Undo `encode_value`."""
-    return _DECODERS[value[0]](value[1]) if isinstance(value, list) else value
+    return _TAGS[value[0]][2](value[1]) if isinstance(value, list) else value
 
 
 def encode_index(index: pd.Index, put: Callable[[Array], str | None]) -> dict[str, Any]:
@@ -118,7 +108,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     with contextlib.suppress(Exception):
         index[:1].tz_convert(str(index.tz))
         return str(index.tz)
-    return str(datetime.timezone(index.min().utcoffset()))
+    return str(timezone(index.min().utcoffset()))
 
 
 def decode_index(spec: Mapping[str, Any], get: Callable[[str], Array]) -> pd.Index:

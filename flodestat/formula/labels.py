@@ -1,16 +1,16 @@
-"""Labels that sort whole trials into groups, such as the subject or the condition."""
+"""Levels, and the labels that sort whole trials by them, such as the subject or the condition."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flodestat.formula.variables import match_levels, used_levels
 from flodestat.frames.cleaning import listing, not_a_column, show
-from flodestat.frames.layout import Table
+from flodestat.frames.table import Table
 from flodestat.numerics.trials import Array
 
 
@@ -32,13 +32,12 @@ class Labels:
     levels: pd.Index
 
 
-def read_labels(table: Table, argument: str, given: Any, kept: Array, ids_seen: bool) -> Labels:
-    """Code the kept trials by a column, or by values for each row or for each trial.
+def read_labels(table: Table, argument: str, given: Any, ids: pd.Index, ids_seen: bool) -> Labels:
+    """Code the trials `ids` by a column, or by values for each row or for each trial.
 
     Values for each trial go by the sorted ids, unless they are a Series indexed by id.
     `ids_seen` says that the user has been shown that order.
     """
-    layout = table.layout
     if not pd.api.types.is_list_like(given):
         if given not in table.frame.columns:
             raise ValueError(f"For `{argument}`, {not_a_column(given, table.frame.columns)}")
@@ -52,17 +51,18 @@ def read_labels(table: Table, argument: str, given: Any, kept: Array, ids_seen: 
     name = argument if column.name is None else str(column.name)
     subject = f"`{argument}`" if name == argument else f"`{argument}` ({name!r})"
     codes, levels = table.codes(column)
-    low, high = (values[kept] for values in layout.extremes(codes))
+    kept = slice(None) if len(ids) == len(table.ids) else table.ids.isin(ids)
+    low, high = (values[kept] for values in table.extremes(codes))
     if (low < high).any():
         i = int(np.argmax(low < high))
         raise ValueError(
-            f"{subject} must be constant within a trial, but trial {show(layout.ids[kept[i]])} has "
+            f"{subject} must be constant within a trial, but trial {show(ids[i])} has "
             f"both {show(levels[int(low[i])])} and {show(levels[int(high[i])])}. If trial numbers "
             'restart for each of its levels, name both columns, as in trial=["mouse", "cycle"].'
         )
     if np.isnan(low).any():
         raise ValueError(
-            f"{subject} is missing for trial {listing(layout.ids[kept[np.isnan(low)]])}. "
+            f"{subject} is missing for trial {listing(ids[np.isnan(low)])}. "
             "Fill it in, or leave the trial out."
         )
     return Labels(name, *used_levels(low, levels))
@@ -70,47 +70,65 @@ def read_labels(table: Table, argument: str, given: Any, kept: Array, ids_seen: 
 
 def _spread(table: Table, argument: str, given: Any, ids_seen: bool) -> pd.Series:
     """Return labels that were passed as values, with one for each row of the table."""
-    layout, frame = table.layout, table.frame
-    column = pd.Series(given)
+    frame, column = table.frame, pd.Series(given)
     indexed = isinstance(given, pd.Series) and column.index.is_unique
     if len(column) == len(frame):
         if indexed and frame.index.is_unique and frame.index.isin(column.index).all():
             return column.reindex(frame.index)
         return column
-    if indexed and layout.ids.isin(list(column.index)).all():
-        column = column.reindex(layout.ids)
-    elif len(column) != len(layout.ids):
+    if indexed and table.ids.isin(list(column.index)).all():
+        column = column.reindex(table.ids)
+    elif len(column) != len(table.ids):
         raise ValueError(
-            f"`{argument}` has {len(column):,} values, but the data have {len(layout.ids):,} "
+            f"`{argument}` has {len(column):,} values, but the data have {len(table.ids):,} "
             f"trials and {len(frame):,} rows. Pass a column's name, or one value for each."
         )
-    elif (
-        not ids_seen and (np.diff(np.minimum.reduceat(layout.positions(), layout.starts)) < 0).any()
-    ):
+    elif not ids_seen and (np.diff(np.minimum.reduceat(table.positions(), table.starts)) < 0).any():
         raise ValueError(
             f"`{argument}` has one value a trial, but the table's trials are not in sorted order, "
             "so it is unclear which is whose. Pass a column's name, or a Series indexed by trial."
         )
     owners = np.zeros(len(frame), int)
-    owners[layout.positions()] = layout.owners()
+    owners[table.positions()] = table.owners()
     return pd.Series(column.array.take(owners), name=column.name)
 
 
 def match_labels(table: Table, argument: str, fitted: Labels) -> Labels:
     """Code new trials against a fit's levels."""
-    ids = table.layout.ids
-    columns = {str(label): label for label in table.frame.columns}
-    if fitted.name not in columns:
+    if fitted.name not in table.names:
         raise ValueError(
             f"The fit has `{argument}`, so each new trial needs its level in a column "
-            f"{fitted.name!r}, but {not_a_column(fitted.name, columns)}"
+            f"{fitted.name!r}, but {not_a_column(fitted.name, table.names)}"
         )
-    new = read_labels(table, argument, columns[fitted.name], np.arange(len(ids)), True)
-    codes = match_levels(
-        new.codes,
-        new.levels,
-        fitted.levels,
-        fitted.name,
-        lambda i: f"trial {show(ids[i])} (for `{argument}`)",
-    )
+    new = read_labels(table, argument, table.names[fitted.name], table.ids, True)
+
+    def locate(mask: Array) -> str:
+        return f"trial {show(table.ids[int(mask.argmax())])} (for `{argument}`)"
+
+    codes = match_levels(new.codes, new.levels, fitted.levels, fitted.name, locate)
     return Labels(fitted.name, codes, fitted.levels)
+
+
+def used_levels(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:
+    """Return integer codes, and the levels that occur."""
+    codes = codes.astype(int)
+    used = np.bincount(codes.ravel(), minlength=len(levels)) > 0
+    levels = levels[used]
+    # One missing value turns a column of integers into floats. It should not rename the levels.
+    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and (levels % 1 == 0).all():
+        levels = levels.astype(np.int64)
+    return (np.cumsum(used) - 1)[codes], levels
+
+
+def match_levels(
+    codes: Array, levels: Any, fitted: Any, name: str, locate: Callable[[Array], str]
+) -> Array:
+    """Recode new data against a fit's levels, and refuse any that it did not have."""
+    known = {level: position for position, level in enumerate(fitted)}
+    recoded = np.array([known.get(level, -1) for level in levels], int)[codes.astype(int)]
+    if (unseen := recoded < 0).any():
+        raise ValueError(
+            f"{name!r} has the level {show(levels[int(codes[unseen][0])])} in {locate(unseen)}, "
+            f"which the fit did not see. Use one of {listing(fitted, 10)}, or refit with it."
+        )
+    return recoded

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flodestat.frames.cleaning import Locate, show
-from flodestat.frames.grid import NOISE, find_grid, inner_steps, nearest
-from flodestat.frames.layout import Layout, check_size
+from flodestat.frames.grid import NOISE, find_grid, nearest
+from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
 
 
@@ -48,30 +48,6 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Spans:
-    """The part of a table in use: the trials `kept`, each from sorted row `first` to `last`."""
-
-    kept: Array
-    first: Array
-    last: Array
-
-    @property
-    def sizes(self) -> Array:
-        """Each trial's number of rows."""
-        return self.last - self.first + 1
-
-    def rows(self) -> Array:
-        """Return the sorted rows in use."""
-        sizes = self.sizes
-        return np.arange(sizes.sum()) + np.repeat(self.last + 1 - np.cumsum(sizes), sizes)
-
-    def contains(self, rows: Array) -> Array:
-        """Tell which of some sorted rows are in use."""
-        trial = np.searchsorted(self.first, rows, side="right") - 1
-        return (trial >= 0) & (rows <= self.last[trial])
-
-
-@dataclass(frozen=True)
 class Nodes:
     """Trials' nodes, and how to carry a sorted column onto them.
 
@@ -99,42 +75,42 @@ class Nodes:
         """Return an input at the nodes: interpolated, or else keeping its last value."""
         if self.left is None:
             return values.reshape(len(self.length), -1)
-        placed = values[self.left]
         if linear and self.share is not None:
-            between = self.share > 0
-            placed[between] += self.share[between] * (
-                values[self.left[between] + 1] - placed[between]
-            )
-        return placed
+            return interpolate(values, self.left, self.share)
+        return values[self.left]
 
     def observe(self, values: Array) -> Array:
         """Return a response at the nodes: NaN wherever there is no row."""
         placed = self.place(values, linear=False)
         return placed if self.left is None else np.where(self.own(), placed, np.nan)
 
+    def cells(self, table: Table) -> Array | None:
+        """Return each frame row's position in a flat N x J array: -1 for none, None if its own."""
+        if self.left is None and table.order is None:
+            return None
+        cells = np.full(len(table.frame), -1)
+        if self.left is None:
+            cells[table.order] = np.arange(table.offsets[-1])
+        else:
+            own = self.own()
+            cells[table.positions()[self.left[own]]] = np.flatnonzero(own)
+        return cells
 
-def _untouched(layout: Layout, spans: Spans) -> bool:
-    return layout.rectangular and spans.sizes.sum() == layout.offsets[-1]
 
-
-def learn_axis(layout: Layout, spans: Spans, name: str) -> Axis:
+def learn_axis(table: Table) -> Axis:
     """Find the training trials' range, grid and spacing."""
-    grid: Array | None
-    if _untouched(layout, spans):
-        times = grid = layout.stamps
-    else:
-        times, offsets = layout.times()[spans.rows()], np.append(0, np.cumsum(spans.sizes))
-        _refuse_running_clock(times[offsets[:-1]], times[offsets[1:] - 1], layout, spans)
-        steps = inner_steps(times, offsets)
-        grid = find_grid(times, steps, spans.sizes.max())
+    if not table.rectangular:
+        _refuse_running_clock(table)
+    times, grid = table.stamps, find_grid(table)
     if grid is None:
         # With a step of at least the mean, splitting long steps at most doubles the nodes.
+        steps = np.delete(np.diff(times), table.starts[1:] - 1)
         step = max(np.median(steps), steps.mean())
         return Axis(float(times.min()), float(times.max()), None, float(step), 0.0)
     if len(grid) < 3:
         raise ValueError(
-            f"Column {show(name)} has only {len(grid)} distinct times in the rows that can be "
-            "used. Curves need at least 3: check that `time` and `trial` name the right columns."
+            f"Column {show(table.time)} has only {len(grid)} distinct times in the rows that can "
+            "be used. Curves need at least 3: check that `time` and `trial` name the right columns."
         )
     steps = np.diff(grid)
     moved = np.abs(grid[nearest(grid, times)] - times).max()
@@ -142,14 +118,14 @@ def learn_axis(layout: Layout, spans: Spans, name: str) -> Axis:
     return Axis(float(grid[0]), float(grid[-1]), grid, float(np.median(steps)), float(rounding))
 
 
-def _refuse_running_clock(starts: Array, ends: Array, layout: Layout, spans: Spans) -> None:
+def _refuse_running_clock(table: Table) -> None:
     """Refuse trials of which fewer than a quarter of all pairs overlap in time."""
-    count = len(starts)
+    count, (starts, ends) = len(table.ids), table.extremes(table.stamps)
     touching = 1e-6 * (ends - starts).min()
     apart = np.searchsorted(np.sort(ends), starts + touching, side="right").sum()
     if apart > 0.75 * count * (count - 1) / 2:
         early, late = (
-            f"trial {show(layout.ids[spans.kept[i]])} runs from {starts[i]:g} to {ends[i]:g}"
+            f"trial {show(table.ids[i])} runs from {starts[i]:g} to {ends[i]:g}"
             for i in (ends.argmin(), starts.argmax())
         )
         raise ValueError(
@@ -170,22 +146,19 @@ def _snap(times: Array, joined: Array, axis: Axis) -> Array:
     return snapped
 
 
-def find_nodes(layout: Layout, spans: Spans, axis: Axis, curves: int) -> Nodes:
+def find_nodes(table: Table, axis: Axis, curves: int) -> Nodes:
     """Return each trial's own times, with the grid's points or even splits between them."""
-    sizes, grid = spans.sizes, axis.grid
+    sizes, grid = table.sizes, axis.grid
     check_size(len(sizes), sizes.max(), curves)
-    if _untouched(layout, spans) and grid is not None and np.array_equal(layout.stamps, grid):
+    if table.rectangular and grid is not None and np.array_equal(table.stamps, grid):
         return Nodes(grid[None, :], sizes)
-    rows, ends = spans.rows(), np.cumsum(sizes)
-    joined = np.ones(len(rows) - 1, bool)  # whether a row and the next are in one trial
-    joined[ends[:-1] - 1] = False
-    times = axis.clip(layout.times()[rows], lambda i: layout.describe(rows[i]))
-    times = _snap(times, joined, axis)
+    joined = np.diff(table.owners()) == 0  # whether a row and the next are in one trial
+    times = _snap(axis.clip(table.times(), table.describe), joined, axis)
     steps = np.append(np.diff(times) * joined, 0.0)
     if (repeats := joined & (steps[:-1] <= 0)).any():
         raise ValueError(
             f"Rounding aside, there is more than one row for "
-            f"{layout.describe(rows[np.argmax(repeats)])}. Drop one of them."
+            f"{table.describe(int(np.argmax(repeats)))}. Drop one of them."
         )
     if grid is None:
         ratio = steps / axis.step - 1e-9
@@ -193,15 +166,15 @@ def find_nodes(layout: Layout, spans: Spans, axis: Axis, curves: int) -> Nodes:
     else:
         after = np.searchsorted(grid, times, side="right")
         extra = np.append((np.searchsorted(grid, times[1:]) - after[:-1]) * joined, 0)
-    length = np.add.reduceat(extra + 1, ends - sizes)
+    length = np.add.reduceat(extra + 1, table.starts)
     check_size(len(length), length.max(), curves)
 
     # Number the nodes through all trials; padding repeats a trial's last node.
     last = np.minimum(np.arange(length.max()), length[:, None] - 1)
     node = last + (np.cumsum(length) - length)[:, None]
     if not extra.any():
-        return Nodes(_shared(times[node], length), length, rows[node])
-    left = np.repeat(np.arange(len(rows)), extra + 1)[node]
+        return Nodes(_shared(times[node], length), length, node)
+    left = np.repeat(np.arange(len(times)), extra + 1)[node]
     rank = node - (np.cumsum(extra + 1) - extra - 1)[left]
     time, share, new = times[left], np.zeros(node.shape), rank > 0
     before = left[new]
@@ -210,7 +183,7 @@ def find_nodes(layout: Layout, spans: Spans, axis: Axis, curves: int) -> Nodes:
     else:
         time[new] = grid[after[before] + rank[new] - 1]
     share[new] = (time[new] - times[before]) / steps[before]
-    return Nodes(_shared(time, length), length, rows[left], share)
+    return Nodes(_shared(time, length), length, left, share)
 
 
 def _shared(time: Array, length: Array) -> Array:

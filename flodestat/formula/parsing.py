@@ -1,26 +1,35 @@
-"""Formulas: parsing, stateful transforms and the coding of factors. The one user of patsy.
+"""Reading a formula's text into terms and expressions. Nothing is evaluated here.
 
-patsy never sees the whole table. It parses the formula, evaluates single expressions, and chooses
-contrasts from a one-row stand-in. `flodestat.formula.columns` multiplies the columns out, so that what
-is constant within a trial is stored once a trial.
+Before patsy parses a formula, each mention of a column becomes a placeholder such as ``_column0_``.
+So a column can be called anything, and no other name is ever looked up as data.
 """
 
 from __future__ import annotations
 
+import ast
 import functools
-import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import patsy
-import patsy.builtins
 from patsy.parse_formula import parse_formula
 
-from flodestat.formula import names
+from flodestat.frames.cleaning import not_a_column
 from flodestat.numerics.trials import Array
+
+#: Calls that say how a term acts, and leave its values as they are. `_check_expression` checks
+#: their arguments, and `parse` records them on the `Expression`.
+SPECIAL = ("const",)
+
+_PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
+
+_STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_QUOTED = rf"(?<![\w.])Q\(\s*(?P<quoted>{_STRING})\s*\)|`(?P<ticked>[^`]*)`|(?P<text>{_STRING})"
+
+# A name can stand bare if it has none of the operators' characters and is not a number.
+_BARE = re.compile(r"(?![\d.\s]+$)[\w.\x80-\U0010ffff]+(?: +[\w.\x80-\U0010ffff]+)*")
 
 
 @dataclass(frozen=True)
@@ -57,16 +66,13 @@ class Expression:
         return self.columns[0][1] if passed else None
 
 
-Term = tuple[Expression, ...]
-
-
 @dataclass(frozen=True)
 class Formula:
     """A parsed formula. The intercept is the empty term; `columns` go by placeholder number."""
 
     text: str
     response: Expression
-    terms: tuple[Term, ...]
+    terms: tuple[tuple[Expression, ...], ...]
     constant_intercept: bool
     columns: tuple[str, ...]
 
@@ -89,37 +95,6 @@ class Formula:
         """Tell whether the right-hand side uses a column only as ``C(column)``."""
         uses = [factor for factor in self.factors if column in dict(factor.columns).values()]
         return all(use.subject == column and "C(" in use.code for use in uses)
-
-    def functions(self, scope: Mapping[str, Any], available: Sequence[str]) -> dict[str, Any]:
-        """Return the functions and modules that the formula takes from the caller's scope."""
-        wanted = {
-            name: called
-            for expression in (self.response, *self.factors)
-            for name, called in expression.lookups
-            if name not in _OWN
-        }
-        return names.pick_functions(wanted, scope, patsy.builtins.__all__, available)
-
-
-@dataclass(frozen=True)
-class Marked:
-    """Values that ``C`` has marked as categories, with the user's choice of coding."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-def _mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
-    return Marked(data.data if isinstance(data, Marked) else data, contrast, levels)
-
-
-def _unchanged(values: Any) -> Any:
-    return values
-
-
-# The caller's scope cannot replace these.
-_OWN = {"np": np, "C": _mark, "I": _unchanged, "const": _unchanged}
 
 
 @functools.lru_cache(maxsize=256)
@@ -145,27 +120,27 @@ def parse(text: str, available: Sequence[str]) -> Formula:
         raise TypeError(
             f'The formula must be a string such as "paw ~ biceps", not {type(text).__name__}.'
         )
-    code, columns = names.substitute(text, available)
+    code, columns = _substitute(text, available)
     try:
         left, right, powered = _split(code)
     except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
-        reason = names.restore(str(getattr(error, "message", "unbalanced quotes")), columns)
+        reason = restore(str(getattr(error, "message", "unbalanced quotes")), columns)
         raise ValueError(
             f'The formula {text!r} cannot be read ({reason}). Write it like "paw ~ biceps + '
             'triceps", and quote an unusual name as Q("EMG (mV)").'
         ) from None
 
     def expression(code: str) -> Expression:
-        used = {m[0]: columns[int(m[1])] for m in names.PLACEHOLDER.finditer(code)}
+        used = {m[0]: columns[int(m[1])] for m in _PLACEHOLDER.finditer(code)}
         if code in used:
             return Expression(code, used[code], tuple(used.items()))
-        tree = names.check_expression(code, columns, available)
+        tree = _check_expression(code, columns, available)
         return Expression(
             code,
-            names.restore(code, columns),
+            restore(code, columns),
             tuple(used.items()),
-            tuple(names.free_names(tree).items()),
-            bool(names.const_calls(tree)),
+            tuple(_free_names(tree).items()),
+            bool(_const_calls(tree)),
         )
 
     constant_intercept = ["const(1)"] in right
@@ -176,7 +151,7 @@ def parse(text: str, available: Sequence[str]) -> Formula:
     terms = tuple(tuple(map(expression, term)) for term in right)
     responses = [expression(code) for term in left for code in term]
     if powered:
-        name = names.restore(powered, columns)
+        name = restore(powered, columns)
         raise ValueError(f"In a formula, {name}**2 means just {name}. Write I({name}**2).")
     if len(responses) != 1:
         raise ValueError(
@@ -187,18 +162,108 @@ def parse(text: str, available: Sequence[str]) -> Formula:
     return Formula(text, responses[0], terms, constant_intercept, columns)
 
 
-def compile_expression(
-    expression: Expression, functions: Mapping[str, Any], rows: Callable[[], Mapping[str, Any]]
-) -> Callable[[Mapping[str, Any]], Any]:
-    """Return a function that evaluates an expression; `center` and its kin learn from `rows()`."""
-    factor = patsy.EvalFactor(expression.code)
-    state: dict[str, Any] = {}
-    passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([_OWN, dict(functions)]))
-    data = rows() if passes else {}
-    for number in range(passes):
-        factor.memorize_chunk(state, number, data)
-        factor.memorize_finish(state, number)
-    return functools.partial(factor.eval, state)
+def _substitute(formula: str, columns: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """Return the formula with placeholders, and the column that each stands for."""
+    if _PLACEHOLDER.search(re.sub(_QUOTED, "", formula)):
+        raise ValueError('Names like _column0_ are reserved in formulas: write Q("_column0_").')
+    bare = sorted((c for c in columns if c in formula and _BARE.fullmatch(c)), key=len)
+    choices = "|".join(map(re.escape, reversed(bare))) or "(?!)"
+    # A bare name is not a column where it is called, is a keyword argument, or is np in np.log.
+    pattern = rf"{_QUOTED}|(?<![\w.])(?!np\.\w+\()(?P<bare>{choices})(?!\w|\s*\(|\s*=(?!=))"
+    found: dict[str, int] = {}
+
+    def replace(match: re.Match[str]) -> str:
+        if match["text"]:
+            return match[0]
+        name = match["bare"] or match["ticked"] or ""
+        if match["quoted"]:
+            name = match["quoted"][1:-1]
+            if name not in columns:
+                name = re.sub(r"""\\(["'\\])""", r"\1", name)
+        if name not in columns:
+            raise ValueError(f"In the formula, {not_a_column(name, columns)}")
+        return f"_column{found.setdefault(name, len(found))}_"
+
+    return re.sub(pattern, replace, formula).replace("\n", " "), tuple(found)
+
+
+def restore(code: str, columns: Sequence[str], quote: bool = False) -> str:
+    """Put the columns' names back: plain, or with `quote` so that no two can be confused."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = columns[int(match[1])]
+        return (
+            f"Q({name!r})" if quote and (name == "Intercept" or not name.isidentifier()) else name
+        )
+
+    return _PLACEHOLDER.sub(replace, code)
+
+
+def _free_names(tree: ast.AST) -> dict[str, bool]:
+    """Return the names that an expression looks up, columns aside, and whether each is called."""
+    nodes = list(ast.walk(tree))
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    called = set()
+    for node in nodes:
+        if isinstance(node, ast.Call):
+            root = node.func
+            while isinstance(root, ast.Attribute):
+                root = root.value
+            called.add(getattr(root, "id", None))
+    return {
+        node.id: node.id in called
+        for node in nodes
+        if isinstance(node, ast.Name)
+        and node.id not in bound
+        and not _PLACEHOLDER.fullmatch(node.id)
+    }
+
+
+def _check_expression(code: str, columns: Sequence[str], available: Sequence[str]) -> ast.expr:
+    """Parse one of a formula's factors, refusing Python that does not mean what was intended."""
+    shown = restore(code, columns)
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        if re.fullmatch(r"[\w. ]+", code):
+            name = shown.replace(" .", ".")  # patsy has spaced out the tokens of "paw.1"
+            raise ValueError(f"In the formula, {not_a_column(name, available)}") from None
+        raise ValueError(
+            f"The formula's {shown!r} is not a column or a Python expression. Quote an unusual "
+            'name as Q("EMG (mV)"); write an interaction in const as const(x):z.'
+        ) from None
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+        raise ValueError(
+            f"The formula has {shown!r}, but '|' has no meaning here. Trials get random effects "
+            "by default; name a grouping such as the subject with `groups=`, and the time column "
+            "with `time=`."
+        )
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
+        raise ValueError(f"The formula has {shown!r}, but '^' is not a power. Write I(x**2).")
+    if re.fullmatch(r"\w+(\.\w+)+", code):
+        raise ValueError(f"In the formula, {not_a_column(shown, available)}")
+    for call in _const_calls(tree):
+        if len(call.args) != 1 or isinstance(call.args[0], ast.BinOp):
+            raise ValueError(
+                f"In {shown!r}, const takes one variable. Write const(x) + const(z) for two "
+                "coefficients, or const(I(x + z)) for arithmetic."
+            )
+    if not _PLACEHOLDER.search(code):
+        unknown = [name for name, called in _free_names(tree).items() if not called]
+        if unknown:
+            raise ValueError(
+                f"In the formula, {not_a_column(unknown[0], available)} "
+                "A formula takes no variables from outside the data."
+            )
+        raise ValueError(f"The formula's {shown!r} uses no column of the data. Remove it.")
+    return tree
+
+
+def _const_calls(tree: ast.AST) -> list[ast.Call]:
+    """Return an expression's calls of ``const``."""
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return [call for call in calls if getattr(call.func, "id", None) == "const"]
 
 
 def reason(error: Exception) -> str:
@@ -206,82 +271,6 @@ def reason(error: Exception) -> str:
     while isinstance(error, patsy.PatsyError) and isinstance(error.__cause__, Exception):
         error = error.__cause__
     return f"{type(error).__name__}: {getattr(error, 'message', error)}"
-
-
-@dataclass(frozen=True)
-class Kind:
-    """What an expression gives: `width` columns of numbers, or one of `levels`."""
-
-    width: int = 1
-    levels: tuple[Any, ...] | None = None
-    contrast: Any = None
-
-
-@dataclass(frozen=True)
-class Product:
-    """A design column: a product over some of its term's factors.
-
-    Each part is a factor and either the number of one of its columns or a weight for each level.
-    The name has placeholders.
-    """
-
-    name: str
-    term: Term
-    parts: tuple[tuple[Expression, int | Array], ...]
-
-
-class _StandIn:
-    """A factor in patsy's protocol, with one row of the right kind."""
-
-    origin = None
-
-    def __init__(self, expression: Expression, kind: Kind) -> None:
-        self.expression, self.kind = expression, kind
-
-    def name(self) -> str:
-        return self.expression.code
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        if self.kind.levels is None:
-            return np.zeros((1, self.kind.width))
-        return patsy.builtins.C([], self.kind.contrast, list(self.kind.levels))
-
-
-def expand(formula: Formula, kinds: Mapping[Expression, Kind]) -> list[Product]:
-    """Return the design's columns, named, ordered and coded as patsy would."""
-    if all(kind.levels is None and kind.width == 1 for kind in kinds.values()):
-        return [
-            Product(":".join(f.code for f in term), term, tuple((f, 0) for f in term))
-            for term in formula.terms
-        ]
-    stand_ins = {factor: _StandIn(factor, kind) for factor, kind in kinds.items()}
-    terms = [patsy.Term([stand_ins[factor] for factor in term]) for term in formula.terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except Exception as error:  # a contrast may be the user's own code
-        raise ValueError(
-            f"The factors of {formula.text!r} cannot be coded "
-            f"({names.restore(reason(error), formula.columns)}). Check the arguments of C."
-        ) from None
-    products: list[Product] = []
-    for term, subterms in info.term_codings.items():
-        whole = tuple(factor.expression for factor in term.factors)
-        for subterm in subterms:
-            choices = []
-            for factor in subterm.factors:
-                contrast = subterm.contrast_matrices.get(factor)
-                picks = range(factor.kind.width) if contrast is None else contrast.matrix.T
-                choices.append([(factor.expression, pick) for pick in picks])
-            # The leftmost factor varies fastest.
-            for parts in itertools.product(*reversed(choices)):
-                name = info.column_names[len(products)] if whole else ""
-                products.append(Product(name, whole, parts[::-1]))
-    return products
 
 
 def linear_constraint(names: Sequence[str], restrictions: Any) -> tuple[Array, Array]:

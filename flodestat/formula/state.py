@@ -1,4 +1,4 @@
-"""A schema and its training dataset as JSON and plain arrays. This is a file format.
+"""An encoder and its training dataset as JSON and plain arrays. This is a file format.
 
 `to_state` gives a JSON object and a dict of numeric arrays. Below, *array* is a key into that dict
 (an array used twice is stored once), and *index* is as `flodestat.formula.indexes` describes.
@@ -39,17 +39,19 @@ from typing import Any
 import numpy as np
 
 from flodestat.formula.columns import Column
-from flodestat.formula.encoder import Dataset, Encoder
+from flodestat.formula.dataset import Dataset
+from flodestat.formula.encoder import Encoder
 from flodestat.formula.indexes import decode_index, decode_value, encode_index, encode_value
 from flodestat.formula.labels import Labels
+from flodestat.formula.model_frame import ModelFrame, Variable
 from flodestat.formula.nodes import Axis
-from flodestat.formula.recipe import Recipe
-from flodestat.formula.variables import Sample, Variable
 from flodestat.numerics.trials import Array, Trials
 
+_AXIS = ("start", "end", "step", "rounding")
 
-def to_state(schema: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return a schema and the dataset that was prepared with it, as JSON and arrays."""
+
+def to_state(encoder: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return an encoder and the dataset that was prepared with it, as JSON and arrays."""
     arrays: dict[str, Array] = {}
     keys: dict[int, str] = {}
 
@@ -70,34 +72,28 @@ def to_state(schema: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[st
             for name, item in items.items()
         ]
 
-    axis, sample, trials = schema.axis, schema.recipe.sample, schema.recipe.trials
+    frame, trials = encoder.training, encoder.trials
     meta = {
-        "formula": schema.formula,
-        "mentioned": list(schema.recipe.mentioned),
-        "response": schema.response,
-        "trial": [encode_value(name) for name in schema.trial],
-        "time": encode_value(schema.time),
-        "units": dict(schema.units),
-        "from_arrays": schema.from_arrays,
-        "axis": {
-            "start": axis.start,
-            "end": axis.end,
-            "step": axis.step,
-            "rounding": axis.rounding,
-            "grid": put(axis.grid),
-        },
+        "formula": encoder.formula,
+        "mentioned": list(encoder.mentioned),
+        "response": encoder.response,
+        "trial": [encode_value(name) for name in encoder.trial],
+        "time": encode_value(encoder.time),
+        "units": dict(encoder.units),
+        "from_arrays": encoder.from_arrays,
+        "axis": {**{key: getattr(frame.axis, key) for key in _AXIS}, "grid": put(encoder.grid)},
         "nodes": {
             "time": put(trials.time),
             "length": put(trials.length),
             "response": put(trials.response),
-            "inserted": put(sample.inserted),
+            "inserted": put(frame.inserted),
         },
         "columns": [
             {"name": c.name, "term": c.term, "constant": c.constant, "values": put(values)}
-            for c, values in zip(schema.columns, trials.columns, strict=True)
+            for c, values in zip(encoder.columns, trials.columns, strict=True)
         ],
-        "inputs": variables(sample.inputs),
-        "outputs": variables(sample.outputs),
+        "inputs": variables(frame.inputs),
+        "outputs": variables(frame.outputs),
         "labels": {
             argument: {
                 "name": labels.name,
@@ -118,14 +114,14 @@ def from_state(
 ) -> tuple[Encoder, Dataset]:
     """Undo `to_state`. `scope` may supply the functions that the formula calls."""
     try:
-        schema, dataset = _restore(meta, arrays, scope)
-        _check_shapes(schema.recipe.sample, dataset)
+        encoder, dataset = _restore(meta, arrays, scope)
+        _check_shapes(encoder.training, dataset)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(
             f"The saved data are incomplete or damaged ({type(error).__name__}: {error}). "
             "Save the fit again."
         ) from error
-    return schema, dataset
+    return encoder, dataset
 
 
 def _restore(
@@ -147,12 +143,13 @@ def _restore(
             for item in items
         }
 
-    nodes, axis, ids = meta["nodes"], meta["axis"], decode_index(meta["ids"], get)
+    nodes, ids, cells = meta["nodes"], decode_index(meta["ids"], get), get(meta["rows"]["cells"])
+    axis = Axis(grid=get(meta["axis"]["grid"]), **{key: meta["axis"][key] for key in _AXIS})
     columns = tuple(Column(c["name"], c["term"], c["constant"]) for c in meta["columns"])
     values = tuple(get(column["values"]) for column in meta["columns"])
     trials = Trials(get(nodes["time"]), get(nodes["response"]), values, get(nodes["length"]))
     inputs, outputs = variables(meta["inputs"]), variables(meta["outputs"])
-    sample = Sample(ids, trials.time, trials.length, inputs, outputs, get(nodes["inserted"]))
+    inserted = get(nodes["inserted"])
     labels = {
         argument: Labels(item["name"], get(item["codes"]), decode_index(item["levels"], get))
         for argument, item in meta["labels"].items()
@@ -162,8 +159,7 @@ def _restore(
         for word in re.findall(r"\w+", meta["formula"])
         if callable(scope.get(word)) or isinstance(scope.get(word), ModuleType)
     }
-    names = tuple(column.name for column in columns)
-    schema = Encoder(
+    encoder = Encoder(
         formula=meta["formula"],
         response=meta["response"],
         trial=tuple(decode_value(name) for name in meta["trial"]),
@@ -172,17 +168,21 @@ def _restore(
         units=dict(meta["units"]),
         labels=dict(labels),
         from_arrays=meta["from_arrays"],
-        axis=Axis(axis["start"], axis["end"], get(axis["grid"]), axis["step"], axis["rounding"]),
-        recipe=Recipe(meta["formula"], tuple(meta["mentioned"]), sample, trials, names, functions),
+        mentioned=tuple(meta["mentioned"]),
+        training=ModelFrame(
+            axis, ids, trials.time, trials.length, inputs, outputs, inserted, cells
+        ),
+        trials=trials,
+        functions=functions,
     )
-    index, cells = decode_index(meta["rows"]["index"], get), get(meta["rows"]["cells"])
-    return schema, Dataset(trials, ids, labels, tuple(meta["notes"]), index, cells)
+    index = decode_index(meta["rows"]["index"], get)
+    return encoder, Dataset(trials, ids, labels, tuple(meta["notes"]), index, cells)
 
 
-def _check_shapes(sample: Sample, dataset: Dataset) -> None:
+def _check_shapes(frame: ModelFrame, dataset: Dataset) -> None:
     trials, cells = dataset.trials, dataset.cells
     count, width = trials.response.shape
-    raw = [item.values for item in (*sample.inputs.values(), *sample.outputs.values())]
+    raw = [item.values for item in (*frame.inputs.values(), *frame.outputs.values())]
     vectors = [trials.length, dataset.ids, *(labels.codes for labels in dataset.labels.values())]
     if not (
         trials.time.shape in ((1, width), (count, width))

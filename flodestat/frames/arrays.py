@@ -1,29 +1,108 @@
-"""A model's ``endog``, ``exog`` and ``time`` as a table, without copying them."""
+"""Long tables from trials x time arrays: named ones, or a model's ``endog`` and ``exog``."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import float_array
-from flodestat.frames.layout import Layout, Table, arrange, check_size
-from flodestat.frames.reshaping import time_array
+from flodestat.frames.cleaning import clock, show
+from flodestat.frames.table import Table, check_size, refuse_repeats, sort_rows
 from flodestat.numerics.trials import Array
+
+
+def _floats(values: Any, name: str) -> Array:
+    """Return an array argument as floats, with NaN for masked and missing entries."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers. Pad shorter trials with NaN."
+        ) from None
+    return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array
+
+
+def _times(time: Any, shape: tuple[int, ...], name: str) -> tuple[Array, str | None]:
+    """Return the times, (J,) or (N, J), that go with the N x J array `name`, and their unit."""
+    given = np.asarray(time)
+    if given.shape not in (shape, shape[1:]):
+        turned = given.shape in (shape[:1], shape[::-1])
+        remedy = "It looks transposed: pass its .T." if turned else "Give one time a column."
+        raise ValueError(
+            f"{name} has shape {shape}, read as trials x times, but `time` has shape "
+            f"{given.shape}. {remedy}"
+        )
+    values, unit = clock(pd.Series(given.ravel(), name="time"), lambda i: f"position {i}")
+    if given.ndim == 1 and np.isnan(values).any():
+        raise ValueError("`time` has a missing value. Give every column of the arrays a time.")
+    return values.reshape(given.shape), unit
+
+
+def arrays_to_long(arrays: Mapping[str, Any], time: Any) -> tuple[pd.DataFrame, str | None]:
+    """Return the long frame of N x J curves and length-N covariates, and the unit of time."""
+    if not isinstance(arrays, Mapping):
+        raise TypeError('Pass the arrays by name, as in {"paw": paw, "biceps": biceps}.')
+    if "time" in arrays:
+        raise ValueError("An array is named 'time'. Pass the times as `time`, or rename it.")
+    remedy = "Pass trials x times for a curve, or one value a trial for a covariate."
+    curves, covariates = {}, {}
+    for name, values in arrays.items():
+        try:
+            array = np.asarray(values)
+        except ValueError:  # rows of unequal length, which _floats reports
+            array = _floats(values, show(name))
+        if array.ndim == 2:
+            curves[name] = _floats(values, show(name)) if np.ma.is_masked(values) else array
+        elif array.ndim == 1:
+            covariates[name] = pd.Series(values).array
+        else:
+            raise ValueError(f"{show(name)} has shape {array.shape}. {remedy}")
+    if not curves:
+        raise ValueError("No array is trials x times. Pass at least one two-dimensional array.")
+    first = next(iter(curves))
+    count, width = shape = curves[first].shape
+    times, unit = _times(time, shape, show(first))
+    for name, array in {**curves, **covariates}.items():
+        if array.shape not in (shape, (count,)):
+            if array.shape == shape[::-1]:
+                remedy = "It looks transposed: pass its .T."
+            raise ValueError(
+                f"{show(name)} has shape {array.shape}, but {show(first)} has {count} trials x "
+                f"{width} times. {remedy}"
+            )
+    ids = covariates.pop("trial", np.arange(count))
+    if "trial" in curves or not pd.Index(ids).is_unique:
+        raise ValueError("'trial' names the trials, so it must hold one distinct id for each.")
+    columns = {"trial": ids.repeat(width), "time": np.broadcast_to(times, shape).flatten()}
+    for name in arrays:
+        if name != "trial":
+            columns[name] = (
+                curves[name].flatten() if name in curves else covariates[name].repeat(width)
+            )
+    frame = pd.DataFrame(columns, copy=False)
+    if np.isnan(times).any():  # padding, unless it comes with data
+        padding = frame[["time", *curves]].isna().all(axis=1)
+        frame = frame[~padding].reset_index(drop=True)
+    return frame, unit
 
 
 def training_table(endog: Any, exog: Any, time: Any) -> tuple[Table, list[str]]:
     """Return the table of N x J and N x J x P arrays, and the names of the P columns."""
-    response, inputs = float_array(endog, "`endog`"), float_array(exog, "`exog`")
+    response, inputs = _floats(endog, "`endog`"), _floats(exog, "`exog`")
     if response.ndim != 2 or not response.size:
         raise ValueError(
             f"`endog` must be trials x times, but has shape {response.shape}. "
             "For a long table, use from_formula."
         )
-    times, unit = time_array(time, response.shape, "`endog`")
+    times, unit = _times(time, response.shape, "`endog`")
     if inputs.ndim not in (2, 3) or inputs.shape[:2] != response.shape or not inputs.size:
         raise ValueError(
             f"`exog` has shape {inputs.shape}, but must be trials x times x inputs, starting "
@@ -50,7 +129,7 @@ def new_table(exog: Any, names: Sequence[str], grid: Array | None) -> Table:
             "The fitted trials share no grid, so an array does not say when its values were "
             f"taken. Pass a long DataFrame with the columns trial, time, {listed}."
         )
-    inputs = float_array(exog, "`exog`")
+    inputs = _floats(exog, "`exog`")
     shape = (len(grid), len(names))
     if inputs.ndim == 2 and len(names) == 1 and inputs.shape[1] == len(grid):
         inputs = inputs[:, :, None]
@@ -73,6 +152,7 @@ def new_table(exog: Any, names: Sequence[str], grid: Array | None) -> Table:
 def _table(
     inputs: Array, names: Sequence[str], times: Array, unit: str | None, response: Array | None
 ) -> Table:
+    """Return a table whose frame has neither ids nor times, so that no array is copied."""
     count, width, _ = inputs.shape
     check_size(count, width)
     flat = inputs.reshape(count * width, -1)
@@ -80,16 +160,15 @@ def _table(
     if response is not None:
         columns["y"] = response.ravel()
     frame = pd.DataFrame(columns, index=pd.RangeIndex(count * width), copy=False)
-    ids = pd.RangeIndex(count, name="trial")
+    ids, units = pd.RangeIndex(count, name="trial"), {"time": unit} if unit else {}
     if times.ndim == 1 and (np.diff(times) > 0).all():
-        layout = Layout(ids, np.arange(count + 1) * width, None, times.copy())
-    else:
-        timed = np.broadcast_to(~np.isnan(times), (count, width))
-        sizes = timed.sum(axis=1)
-        if not sizes.all():
-            raise ValueError(f"`time` is all NaN in trial {sizes.argmin()}. Leave the trial out.")
-        stamps = np.broadcast_to(times, timed.shape)[timed]
-        layout = arrange(ids, np.cumsum(sizes) - sizes, np.arange(count), stamps)
-        if not timed.all():
-            layout = replace(layout, order=layout.sort(np.flatnonzero(timed)))
-    return Table(frame, ("trial",), "time", layout, {"time": unit} if unit else {})
+        offsets = np.arange(count + 1) * width
+        return Table(frame, ("trial",), "time", units, ids, offsets, None, times.copy())
+    timed = np.broadcast_to(~np.isnan(times), (count, width))
+    sizes = timed.sum(axis=1)
+    if not sizes.all():
+        raise ValueError(f"`time` is all NaN in trial {sizes.argmin()}. Leave the trial out.")
+    stamps = np.broadcast_to(times, timed.shape)[timed]
+    rows = sort_rows(np.cumsum(sizes) - sizes, np.arange(count), stamps)
+    table = refuse_repeats(Table(frame, ("trial",), "time", units, ids, *rows))
+    return table if timed.all() else replace(table, order=table.sort(np.flatnonzero(timed)))

@@ -196,19 +196,3 @@ def clock_shift(name: object, unit: str | None, fitted: str | None) -> float:
         f"The fit's {name!r} is in {fitted or 'plain numbers'}, and the new times are in {unit}. "
         f"Give them as numbers in {fitted or 'the unit of the fit'}."
     )
-
-
-def float_array(values: Any, name: str) -> Array:
-    """Return an array argument as floats, with NaN for masked and missing entries."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError
-        if array.dtype == object:
-            array = np.where(pd.isna(array), np.nan, array)
-        array = array.astype(float, copy=False)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a rectangular array of real numbers. Pad shorter trials with NaN."
-        ) from None
-    return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array

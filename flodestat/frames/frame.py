@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames import reshaping
+from flodestat.frames import retiming
+from flodestat.frames.arrays import arrays_to_long
 from flodestat.frames.cleaning import counted, elapsed_unit, listing, not_a_column
-from flodestat.frames.layout import Table, read_table
-from flodestat.frames.recording import recording_to_long
+from flodestat.frames.table import Table, read_table
 from flodestat.frames.viewing import column_view, outline, plot_curves
+from flodestat.frames.wide import wide_to_long
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,10 +67,7 @@ class FunctionalDataFrame:
         for name in units or {}:
             if name not in frame.columns:
                 raise ValueError(f"In `units`, {not_a_column(name, frame.columns)}")
-        if time in table.units:
-            frame = reshaping.with_times(table, table.layout.times())
-        else:
-            frame = frame.copy()
+        frame = retiming.with_times(table, table.times()) if time in table.units else frame.copy()
         frame.index = frame.index.copy(deep=True)
         self._table = replace(table, frame=frame, units={**(units or {}), **table.units})
 
@@ -97,7 +95,7 @@ class FunctionalDataFrame:
         >>> data["mouse"].tolist()
         ['a', 'b']
         """
-        frame, unit = reshaping.arrays_to_long(arrays, time)
+        frame, unit = arrays_to_long(arrays, time)
         return cls(frame, units={**(units or {}), **({"time": unit} if unit else {})})
 
     @classmethod
@@ -123,7 +121,7 @@ class FunctionalDataFrame:
         >>> FunctionalDataFrame.from_wide(wide, time=[0, 0.1])["paw"].columns.tolist()
         [0.0, 0.1]
         """
-        return cls(*reshaping.wide_to_long(frame, time, trial))
+        return cls(*wide_to_long(frame, time, trial))
 
     @classmethod
     def from_recording(
@@ -154,19 +152,18 @@ class FunctionalDataFrame:
         array([[0., 1., 0.],
                [0., 4., 0.]])
         """
-        long, unit = recording_to_long(frame, events, time, n_points)
+        long, unit = retiming.recording_to_long(frame, events, time, n_points)
         return cls(long, "trial", time, units={time: unit} if unit else None)
 
     @property
     def trials(self) -> pd.Index:
         """The trials' ids, sorted. A MultiIndex if several columns identify a trial."""
-        return self._table.layout.ids.copy(deep=True)
+        return self._table.ids.copy(deep=True)
 
     @property
     def columns(self) -> pd.Index:
         """The names of the curves and covariates: all columns but the trial and the time."""
-        table = self._table
-        return table.frame.columns.drop([*table.trial, table.time])
+        return self._table.measured
 
     @property
     def units(self) -> dict[str, str]:
@@ -174,7 +171,7 @@ class FunctionalDataFrame:
         return dict(self._table.units)
 
     def __len__(self) -> int:
-        return len(self._table.layout.ids)
+        return len(self._table.ids)
 
     def __contains__(self, name: object) -> bool:
         return name in self._table.frame.columns
@@ -218,10 +215,10 @@ class FunctionalDataFrame:
         [0, 2]
         """
         table = self._table
-        chosen = _mask(table.layout.ids, trials)
+        chosen = _mask(table.ids, trials)
         if not chosen.any():
             raise ValueError("The selection is empty. Choose at least one of `.trials`.")
-        rows = np.sort(table.layout.positions()[np.repeat(chosen, table.layout.sizes)])
+        rows = np.sort(table.positions()[np.repeat(chosen, table.sizes)])
         return type(self)(table.frame.iloc[rows], table.trial, table.time, units=table.units)
 
     def align_start(self) -> FunctionalDataFrame:
@@ -237,7 +234,7 @@ class FunctionalDataFrame:
         units = dict(table.units)
         if unit := elapsed_unit(units.get(table.time)):
             units[table.time] = unit
-        return type(self)(reshaping.aligned(table), table.trial, table.time, units=units)
+        return type(self)(retiming.aligned(table), table.trial, table.time, units=units)
 
     def normalize_time(self, n_points: int | None = 100) -> FunctionalDataFrame:
         """Return the data with each trial stretched to run from 0 to 1.
@@ -260,7 +257,7 @@ class FunctionalDataFrame:
         """
         table = self._table
         units = {name: unit for name, unit in table.units.items() if name != table.time}
-        frame = reshaping.normalized(table, n_points)
+        frame = retiming.normalized(table, n_points)
         return type(self)(frame, table.trial, table.time, units=units)
 
     def plot(self, columns: str | Sequence[str] | None = None, ax: Any = None) -> Figure:
@@ -287,13 +284,13 @@ class FunctionalDataFrame:
         return plot_curves(self._table, columns, ax)
 
     def _heading(self) -> str:
-        layout = self._table.layout
-        fewest, most = layout.sizes.min(), layout.sizes.max()
+        table = self._table
+        fewest, most = table.sizes.min(), table.sizes.max()
         points = counted(most, "point") if fewest == most else f"{fewest:,} to {most:,} points"
-        unit = self._table.units.get(self._table.time)
+        unit = table.units.get(table.time)
         return (
-            f"FunctionalDataFrame: {counted(len(self), 'trial')} x {points}, {self._table.time} "
-            f"from {layout.stamps.min():g} to {layout.stamps.max():g}{f' {unit}' if unit else ''}"
+            f"FunctionalDataFrame: {counted(len(self), 'trial')} x {points}, {table.time} "
+            f"from {table.stamps.min():g} to {table.stamps.max():g}{f' {unit}' if unit else ''}"
         )
 
     def __repr__(self) -> str:

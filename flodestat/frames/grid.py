@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from flodestat.frames.table import Table
 from flodestat.numerics.trials import Array
 
 # Both are fractions of the shortest step within a trial. Times closer than NOISE are one time.
@@ -16,21 +17,13 @@ ROUNDING = 0.125
 SPARSEST = 1.5
 
 
-def find_grid(times: Array, steps: Array, longest: int) -> Array | None:
-    """Return the grid that the trials lie on, or None if each has times of its own.
-
-    Parameters
-    ----------
-    times : ndarray
-        The times of all rows.
-    steps : ndarray
-        The differences between successive times within trials.
-    longest : int
-        The number of rows in the longest trial.
-    """
-    distinct = np.sort(pd.unique(times))
-    if len(steps) and len(distinct) > longest:
-        distinct = _merge(distinct, float(steps.min()), SPARSEST * longest)
+def find_grid(table: Table) -> Array | None:
+    """Return the grid that the trials lie on, or None if each has times of its own."""
+    if table.rectangular:
+        return table.stamps
+    distinct, longest = np.sort(pd.unique(table.stamps)), table.sizes.max()
+    if len(distinct) > longest > 1:
+        distinct = _merge(distinct, float(np.nanmin(table.steps())), SPARSEST * longest)
     return distinct if len(distinct) <= SPARSEST * longest else None
 
 
@@ -68,8 +61,3 @@ def _last_place(values: Array, step: float) -> tuple[Array, Array]:
 def nearest(grid: Array, times: Array) -> Array:
     """Return the position of the grid point nearest to each time."""
     return np.searchsorted(grid[:-1] + np.diff(grid) / 2, times)
-
-
-def inner_steps(times: Array, offsets: Array) -> Array:
-    """Return the differences between successive times, without those between trials."""
-    return np.delete(np.diff(times), offsets[1:-1] - 1)

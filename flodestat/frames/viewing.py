@@ -9,9 +9,8 @@ import pandas as pd
 
 from flodestat._plotting import BLUE, axis_label, panels
 from flodestat.frames.cleaning import counted, is_factor, not_a_column
-from flodestat.frames.grid import find_grid, inner_steps, nearest
-from flodestat.frames.layout import Layout, Table, check_size, decode
-from flodestat.numerics.trials import Array
+from flodestat.frames.grid import find_grid, nearest
+from flodestat.frames.table import Table, check_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,43 +18,37 @@ if TYPE_CHECKING:
 MOST_DRAWN = 300
 
 
-def _shared_grid(layout: Layout) -> Array | None:
-    if layout.rectangular:
-        return layout.stamps
-    steps = inner_steps(layout.stamps, layout.offsets)
-    return find_grid(layout.stamps, steps, layout.sizes.max())
-
-
 def column_view(table: Table, name: Any) -> pd.DataFrame | pd.Series:
     """Return a curve as trials x time, or a trial-level covariate as a Series."""
-    layout = table.layout
-    ids = layout.ids.copy(deep=True)
+    ids = table.ids.copy(deep=True)
     values, levels = table.read(name)
-    if layout.per_trial(values) is not None and name != table.time:
-        column = table.frame[name].array.take(layout.representatives(values))
+    if table.per_trial(values) is not None and name != table.time:
+        column = table.frame[name].array.take(table.representatives(values))
         return pd.Series(column, index=ids, name=name)
-    grid = _shared_grid(layout)
-    times = np.unique(layout.stamps) if grid is None else grid
-    if not layout.rectangular:
+    grid = find_grid(table)
+    times = np.unique(table.stamps) if grid is None else grid
+    if not table.rectangular:
         check_size(len(ids), len(times))
-        slots = (np.searchsorted if grid is None else nearest)(times, layout.stamps)
+        slots = (np.searchsorted if grid is None else nearest)(times, table.stamps)
         block = np.full((len(ids), len(times)), np.nan)
-        block[layout.owners(), slots] = values
+        block[table.owners(), slots] = values
         values = block.ravel()
-    cells = np.asarray(decode(values, levels)).reshape(len(ids), -1)
+    if levels is not None:
+        values = np.asarray(pd.Series(levels).reindex(np.nan_to_num(values, nan=-1).astype(int)))
+    cells = values.reshape(len(ids), -1)
     return pd.DataFrame(cells, index=ids, columns=pd.Index(times.copy(), name=table.time))
 
 
 def outline(table: Table) -> pd.DataFrame:
     """Return a row for each column: its kind, its range or levels, and its missing values."""
     rows = {}
-    for name in table.frame.columns.drop([*table.trial, table.time]):
+    for name in table.measured:
         try:
             values, levels = table.read(name)
         except (TypeError, ValueError):  # explained if and when the column is used
             rows[name] = ("unusable", "", int(table.frame[name].isna().sum()))
             continue
-        by_trial = table.layout.per_trial(values)
+        by_trial = table.per_trial(values)
         values = values if by_trial is None else by_trial
         if levels is None:
             low, high = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -69,14 +62,10 @@ def outline(table: Table) -> pd.DataFrame:
 
 def plot_curves(table: Table, columns: Any, ax: Any) -> Figure:
     """Draw each column's trials in a panel."""
-    frame, layout = table.frame, table.layout
+    frame = table.frame
     if columns is None:
-        numeric = [
-            name
-            for name in frame.columns.drop([*table.trial, table.time])
-            if not is_factor(frame[name])
-        ]
-        names = [name for name in numeric if layout.per_trial(table.read(name)[0]) is None]
+        numeric = [name for name in table.measured if not is_factor(frame[name])]
+        names = [name for name in numeric if table.per_trial(table.read(name)[0]) is None]
     else:
         names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
     if not names:
@@ -88,12 +77,12 @@ def plot_curves(table: Table, columns: Any, ax: Any) -> Figure:
     figure, axes = panels(len(names), ax)
     from matplotlib.collections import LineCollection  # after panels has checked for matplotlib
 
-    times, grid, count = layout.times(), _shared_grid(layout), len(layout.ids)
+    times, grid, count = table.times(), find_grid(table), len(table.ids)
     drawn = np.linspace(0, count - 1, min(count, MOST_DRAWN)).round().astype(int)
     opacity = float(np.clip(2.5 / np.sqrt(len(drawn)), 0.15, 0.9))
     for name, values, panel in zip(names, curves, axes, strict=True):
         seen = ~np.isnan(values)
-        spans = (slice(layout.offsets[i], layout.offsets[i + 1]) for i in drawn)
+        spans = (slice(table.offsets[i], table.offsets[i + 1]) for i in drawn)
         lines = [np.column_stack([times[rows], values[rows]])[seen[rows]] for rows in spans]
         panel.add_collection(LineCollection(lines, colors=BLUE, linewidths=0.7, alpha=opacity))
         if grid is not None and count > 1:

@@ -1,9 +1,9 @@
-"""Which rows of a long table make up each trial, and in what order."""
+"""A checked long table: which rows make up each trial, and in what order."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,25 +26,44 @@ MAX_DESIGN_CELLS = 1_000_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A table's rows sorted by trial, then by time.
+class Table:
+    """A long frame, with its rows sorted by trial and then by time, though none is moved.
 
     Attributes
     ----------
+    frame : DataFrame
+    trial, time
+        The labels of the columns that identify a trial, and of the time column.
+    units : dict
+        Units by column, where known.
     ids : Index, (N,)
         The trials, sorted.
     offsets : ndarray of int, (N + 1,)
         Trial i has the sorted rows from ``offsets[i]`` up to ``offsets[i + 1]``.
     order : ndarray of int, or None
-        Each sorted row's position in the table. None if the table is sorted already.
+        Each sorted row's position in the frame. None if those are all its rows, in their order.
     stamps : ndarray
-        The sorted rows' times; only the first trial's if the layout is `rectangular`.
+        The sorted rows' times; only the first trial's if the table is `rectangular`.
     """
 
+    frame: pd.DataFrame
+    trial: tuple[Any, ...]
+    time: Any
+    units: Mapping[Any, str]
     ids: pd.Index
     offsets: Array
     order: Array | None
     stamps: Array
+
+    @property
+    def measured(self) -> pd.Index:
+        """The labels of all columns but the trial and the time."""
+        return self.frame.columns.drop([*self.trial, self.time])
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """The columns' labels by their text, which is how a formula knows them."""
+        return {str(label): label for label in self.frame.columns}
 
     @property
     def rectangular(self) -> bool:
@@ -65,17 +84,37 @@ class Layout:
         """Return the time of every sorted row, in a new array."""
         return np.tile(self.stamps, len(self.ids) if self.rectangular else 1)
 
+    def steps(self) -> Array:
+        """Return the differences between successive `stamps`, NaN from one trial to the next."""
+        steps = np.diff(self.stamps)
+        if not self.rectangular:
+            steps[self.starts[1:] - 1] = np.nan
+        return steps
+
     def owners(self) -> Array:
         """Return the position of every sorted row's trial."""
         return np.repeat(np.arange(len(self.ids)), self.sizes)
 
     def positions(self) -> Array:
-        """Return every sorted row's position in the table."""
+        """Return every sorted row's position in the frame."""
         return np.arange(self.offsets[-1]) if self.order is None else self.order
 
     def sort(self, values: Array) -> Array:
-        """Put one value for each row of the table in sorted order."""
+        """Put one value for each row of the frame in sorted order."""
         return values if self.order is None else values[self.order]
+
+    def take(self, used: Array) -> Table:
+        """Return the table of the sorted rows in a mask, without the trials that have none."""
+        if used.all():
+            return self
+        sizes = np.add.reduceat(used, self.starts, dtype=int)
+        return replace(
+            self,
+            ids=self.ids if sizes.all() else self.ids[sizes > 0],
+            offsets=np.append(0, np.cumsum(sizes[sizes > 0])),
+            order=self.positions()[used],
+            stamps=self.times()[used],
+        )
 
     def describe(self, row: int) -> str:
         """Name the trial and the time of a sorted row."""
@@ -83,7 +122,7 @@ class Layout:
         return f"trial {show(self.ids[trial])} at time {self.stamps[row % len(self.stamps)]:g}"
 
     def locate(self, position: int) -> str:
-        """Name the trial and the time of a row of the table."""
+        """Name the trial and the time of a row of the frame."""
         rows = np.flatnonzero(self.positions() == position)
         return self.describe(int(rows[0])) if len(rows) else f"row {position}"
 
@@ -100,29 +139,16 @@ class Layout:
         return None if (low < high).any() else low
 
     def representatives(self, values: Array) -> Array:
-        """Return the position in the table of a row of each trial: one with a value, if any."""
+        """Return the position in the frame of a row of each trial: one with a value, if any."""
         known = np.where(np.isnan(values), -1, np.arange(len(values)))
         return self.positions()[np.maximum(np.maximum.reduceat(known, self.starts), self.starts)]
-
-
-@dataclass(frozen=True)
-class Table:
-    """A long frame whose trials and times have been checked."""
-
-    frame: pd.DataFrame
-    trial: tuple[Any, ...]
-    time: Any
-    layout: Layout
-    units: Mapping[Any, str]
 
     def numbers(self, name: Any, remedy: str = "") -> Array:
         """Return a column as floats in sorted order, in a new array."""
         if name == self.time:
-            return self.layout.times()
-        copy = self.layout.order is None
-        return self.layout.sort(
-            numbers(self.frame[name], self.layout.locate, copy=copy, remedy=remedy)
-        )
+            return self.times()
+        copy = self.order is None
+        return self.sort(numbers(self.frame[name], self.locate, copy=copy, remedy=remedy))
 
     def codes(self, column: pd.Series) -> tuple[Array, pd.Index]:
         """Return a factor's codes in sorted order, as floats with NaN for gaps, and its levels."""
@@ -130,7 +156,7 @@ class Table:
         lookup = np.append(np.arange(len(levels), dtype=float), np.nan)
         if levels.inferred_type in ("string", "mixed", "mixed-integer"):
             lookup[:-1][[isinstance(level, str) and not level.strip() for level in levels]] = np.nan
-        return self.layout.sort(lookup[codes]), levels
+        return self.sort(lookup[codes]), levels
 
     def read(self, name: Any) -> tuple[Array, pd.Index | None]:
         """Return a column's numbers and None, or a factor's codes and levels."""
@@ -141,17 +167,16 @@ class Table:
         except ValueError:
             # Among whole trials' labels, "103b" beside "101" is no mistake. In a curve it is.
             codes, levels = self.codes(self.frame[name])
-            if self.layout.per_trial(codes) is None:
+            if self.per_trial(codes) is None:
                 raise
             return codes, levels
 
 
-def decode(codes: Array, levels: pd.Index | None) -> Any:
-    """Undo `Table.read` for a vector of values."""
-    if levels is None:
-        return codes
-    positions = np.nan_to_num(codes, nan=-1).astype(int)
-    return pd.Series(levels).reindex(positions).array
+def interpolate(values: Array, left: Array, share: Array) -> Array:
+    """Return the values at `share` of the way from the positions `left` to those after them."""
+    placed, between = values[left], share > 0
+    placed[between] += share[between] * (values[left[between] + 1] - placed[between])
+    return placed
 
 
 def check_size(trials: int, points: int, curves: int = 1) -> None:
@@ -192,8 +217,8 @@ def read_table(frame: Any, trial: Any, time: Any) -> Table:
             f"Column {show(time)} is missing in a row of {locate(int(np.argmax(np.isnan(times))))}."
             " Every row needs a time: fill it in, or drop the row."
         )
-    layout = arrange(ids, heads, codes, times)
-    return Table(frame, names, time, layout, {time: unit} if unit else {})
+    units = {time: unit} if unit else {}
+    return refuse_repeats(Table(frame, names, time, units, ids, *sort_rows(heads, codes, times)))
 
 
 def _find_trials(columns: list[pd.Series]) -> tuple[pd.Index, Array, Array]:
@@ -215,21 +240,14 @@ def _find_trials(columns: list[pd.Series]) -> tuple[pd.Index, Array, Array]:
     if len(parts) == 1:
         codes, ids = parts[0]
         return ids.rename(columns[0].name), heads, codes
-    codes = np.zeros(len(heads), np.int64)
-    for part, levels in parts:
-        _, first, codes = np.unique(
-            codes * len(levels) + part, return_index=True, return_inverse=True
-        )
-    ids = pd.MultiIndex(
-        [levels for _, levels in parts],
-        [part[first] for part, _ in parts],
-        names=[column.name for column in columns],
-    )
-    return ids, heads, codes
+    runs, levels = zip(*parts, strict=True)
+    codes = pd.Series(heads).groupby(list(runs)).ngroup().to_numpy()
+    ids = pd.MultiIndex(levels, runs, names=[column.name for column in columns])
+    return ids[np.unique(codes, return_index=True)[1]], heads, codes
 
 
-def arrange(ids: pd.Index, heads: Array, codes: Array, times: Array) -> Layout:
-    """Sort rows, given in runs that start at `heads` and belong to the trials `codes`."""
+def sort_rows(heads: Array, codes: Array, times: Array) -> tuple[Array, Array | None, Array]:
+    """Return a table's offsets, order and stamps, from runs of rows of the trials `codes`."""
     offsets, order = np.append(heads, len(times)), None
     rising = times[1:] > times[:-1]
     rising[heads[1:] - 1] = True
@@ -240,20 +258,16 @@ def arrange(ids: pd.Index, heads: Array, codes: Array, times: Array) -> Layout:
     width = offsets[1]
     if (np.diff(offsets) == width).all() and (times.reshape(-1, width) == times[:width]).all():
         times = times[:width]
-    layout = Layout(ids, offsets, order, times.copy())
-    _refuse_repeats(layout)
-    return layout
+    return offsets, order, times.copy()
 
 
-def _refuse_repeats(layout: Layout) -> None:
-    steps = np.diff(layout.stamps)
-    if not layout.rectangular:
-        steps[layout.starts[1:] - 1] = np.nan
-    # 0.3 and 0.1 + 0.2 are one time.
-    repeats = steps <= 4 * np.spacing(np.abs(layout.stamps).max())
+def refuse_repeats(table: Table) -> Table:
+    """Return a table if no trial has two rows for one time, as 0.3 and 0.1 + 0.2 are."""
+    repeats = table.steps() <= 4 * np.spacing(np.abs(table.stamps).max())
     if repeats.any():
         raise ValueError(
-            f"There is more than one row for {layout.describe(int(np.argmax(repeats)))}. "
+            f"There is more than one row for {table.describe(int(np.argmax(repeats)))}. "
             "Drop or average the repeated rows. If trial numbers restart for each subject or "
             'session, name both columns, as in trial=["mouse", "cycle"].'
         )
+    return table

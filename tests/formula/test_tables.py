@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flodestat.formula.preparing import prepare, prepare_arrays
-from flodestat.frames import layout
+from flodestat.formula import prepare, prepare_arrays
+from flodestat.frames import table
 from flodestat.frames.frame import FunctionalDataFrame
 
 FORMULA = "y ~ x + load + C(mouse)"
@@ -136,7 +136,7 @@ def test_sizes_past_the_limits_are_refused_before_they_are_allocated(frame, monk
         prepare("y ~ 1", lopsided)
     with pytest.raises(ValueError, match="normalize_time"):
         FunctionalDataFrame(lopsided)["y"]
-    monkeypatch.setattr(layout, "MAX_DESIGN_CELLS", 150)
+    monkeypatch.setattr(table, "MAX_DESIGN_CELLS", 150)
     with pytest.raises(ValueError, match="3 time-varying"):
         prepare("y ~ x:load", frame)
 

@@ -1,4 +1,4 @@
-"""Cutting a continuous recording into trials."""
+"""Trials on a new time axis: cut from a recording, started at 0, or stretched from 0 to 1."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import check_frame, clock, not_a_column, show
-from flodestat.frames.layout import Layout, Table, check_size
-from flodestat.frames.reshaping import check_points, resample
+from flodestat.frames.cleaning import check_frame, clock, listing, not_a_column, show
+from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
 
 
@@ -86,7 +85,6 @@ def recording_to_long(
         if wrong.any():
             i = int(np.argmax(wrong))
             raise ValueError(f"Trial {i}, from {start[i]:g} to {end[i]:g}, {fault}.")
-    names = list(frame.columns.drop(time))
     if n_points is None:
         sizes = stop - first
         check_size(len(sizes), sizes.max())
@@ -94,17 +92,93 @@ def recording_to_long(
         rows = np.arange(len(trials)) + (stop - np.cumsum(sizes))[trials]
         elapsed = times[rows] - start[trials]
         elapsed[np.abs(elapsed) <= slack] = 0.0
-        columns = {name: frame[name].array.take(order[rows]) for name in names}
+        columns = {name: frame[name].array.take(order[rows]) for name in frame.columns.drop(time)}
     else:
-        check_points(n_points, len(start))
-        trials = np.repeat(np.arange(len(start)), n_points)
-        elapsed, unit = np.tile(np.linspace(0, 1, n_points), len(start)), None
+        (trials, elapsed), unit = _even_points(len(start), n_points), None
         wanted = start[trials] + elapsed * (end - start)[trials]
         left = np.clip(np.searchsorted(times, wanted, side="right") - 1, 0, len(steps) - 1)
-        layout = Layout(pd.Index([0]), np.array([0, len(times)]), order, times)
-        table = Table(frame, (), time, layout, {})
-        columns = resample(table, names, left, (wanted - times[left]) / steps[left])
+        whole = Table(frame, (), time, {}, pd.Index([0]), np.array([0, len(times)]), order, times)
+        columns = _resample(whole, left, (wanted - times[left]) / steps[left])
     if "trial" in covariates.columns and not covariates["trial"].is_unique:
         raise ValueError("The events' 'trial' column must hold one distinct id for each window.")
     extra = {name: covariates[name].array.take(trials) for name in covariates.columns}
     return pd.DataFrame({"trial": trials, time: elapsed, **columns, **extra}), unit
+
+
+def _even_points(trials: int, n_points: Any) -> tuple[Array, Array]:
+    """Return the trial and the time of each row, for trials at even times from 0 to 1."""
+    if not isinstance(n_points, int | np.integer) or n_points < 2:
+        raise ValueError(f"`n_points` must be a whole number, 2 or more; got {n_points!r}.")
+    check_size(trials, int(n_points))
+    return np.repeat(np.arange(trials), n_points), np.tile(np.linspace(0, 1, n_points), trials)
+
+
+def _resample(table: Table, left: Array, share: Array) -> dict[Any, Any]:
+    """Return columns at `share` of the way from the sorted rows `left` to the rows after them.
+
+    A number next to a gap is missing, so that no response is made up. Anything else keeps the
+    value that it last had.
+    """
+    left = left + (share > 1 - 1e-9)
+    share = np.where((share < 1e-9) | (share > 1 - 1e-9), 0.0, share)
+    columns = {}
+    for name in table.frame.columns.drop(table.time):
+        values, levels = table.read(name)
+        source = table.frame[name].array
+        if table.per_trial(values) is not None:
+            columns[name] = source.take(table.representatives(values)[table.owners()[left]])
+        elif levels is None:
+            columns[name] = interpolate(values, left, share)
+        else:
+            columns[name] = source.take(table.positions()[left])
+    return columns
+
+
+def _spans(table: Table) -> tuple[Array, Array]:
+    """Return each trial's first and last sorted row, not counting empty rows at its ends."""
+    filled = np.zeros(table.offsets[-1], bool)
+    for name in table.measured:
+        values, _ = table.read(name)
+        if table.per_trial(values) is None:
+            filled |= ~np.isnan(values)
+    first, last = table.extremes(np.where(filled, np.arange(len(filled)), np.nan))
+    empty = np.isnan(first)
+    first[empty], last[empty] = table.starts[empty], table.offsets[1:][empty] - 1
+    return first.astype(int), last.astype(int)
+
+
+def with_times(table: Table, times: Array) -> pd.DataFrame:
+    """Return a copy of the frame with new times, given in sorted order."""
+    column = np.empty(len(times))
+    column[table.positions()] = times
+    frame = table.frame.copy()
+    frame[table.time] = column
+    return frame
+
+
+def aligned(table: Table) -> pd.DataFrame:
+    """Return the frame with each trial's first time subtracted from its times."""
+    times = table.times()
+    return with_times(table, times - np.repeat(times[table.starts], table.sizes))
+
+
+def normalized(table: Table, n_points: int | None) -> pd.DataFrame:
+    """Return the frame with each trial on 0 to 1, resampled unless `n_points` is None."""
+    first, last = _spans(table)
+    if (first == last).any():
+        raise ValueError(
+            f"Trial {listing(table.ids[first == last])} has data at one time only, so it cannot "
+            "be stretched from 0 to 1. Leave it out with select."
+        )
+    times, owners = table.times(), table.owners()
+    phase = (times - times[first][owners]) / (times[last] - times[first])[owners]
+    if n_points is None:
+        frame = with_times(table, phase)
+        return frame[frame[table.time].between(0, 1)]
+    trials, wanted = _even_points(len(first), n_points)
+    # Complex numbers sort by their real part first, which searches all trials in one call.
+    left = np.searchsorted(owners + 1j * phase, trials + 1j * wanted, side="right") - 1
+    left = np.clip(left, first[trials], last[trials] - 1)
+    share = (wanted - phase[left]) / (phase[left + 1] - phase[left])
+    columns = _resample(table, left, share)
+    return pd.DataFrame({**columns, table.time: wanted})[table.frame.columns]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flodestat.formula.preparing import prepare
+from flodestat.formula import prepare
 
 
 def test_missing_responses_are_left_out(frame):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flodestat.formula.preparing import from_state, prepare, prepare_arrays, to_state
+from flodestat.formula import from_state, prepare, prepare_arrays, to_state
 
 
 def saved(pair, scope={}):  # noqa: B006

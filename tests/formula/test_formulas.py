@@ -4,7 +4,8 @@ import numpy as np
 import patsy
 import pytest
 
-from flodestat.formula.preparing import Column, prepare
+from flodestat.formula import prepare
+from flodestat.formula.columns import Column
 
 
 def names(schema):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flodestat.formula.preparing import prepare
+from flodestat.formula import prepare
 from flodestat.frames.frame import FunctionalDataFrame
 
 

@@ -1,0 +1,256 @@
+"""Evaluating one of a formula's expressions on trials, and checking what it gives."""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from flodestat.formula.labels import match_levels
+from flodestat.formula.model_frame import ModelFrame
+from flodestat.formula.parsing import SPECIAL, Expression, Formula, reason
+from flodestat.frames.cleaning import factorize, not_a_column, show
+from flodestat.numerics.trials import Array
+
+MAX_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class _Marked:
+    """Values that ``C`` has marked as categories, with the user's choice of coding."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def _mark(data: Any, contrast: Any = None, levels: Any = None) -> _Marked:
+    return _Marked(data.data if isinstance(data, _Marked) else data, contrast, levels)
+
+
+def _unchanged(values: Any) -> Any:
+    return values
+
+
+# The caller's scope cannot replace these.
+_OWN = {"np": np, "C": _mark, "I": _unchanged, **dict.fromkeys(SPECIAL, _unchanged)}
+
+
+def find_functions(
+    formula: Formula, scope: Mapping[str, Any], available: Sequence[str]
+) -> dict[str, Any]:
+    """Return the functions and modules that a formula takes from the caller's scope."""
+    lookups = (pair for part in (formula.response, *formula.factors) for pair in part.lookups)
+    wanted = {name: called for name, called in lookups if name not in _OWN}
+    functions = {}
+    for name, called in wanted.items():
+        value = scope.get(name)
+        if callable(value) or isinstance(value, ModuleType):
+            functions[name] = value
+        elif name in patsy.builtins.__all__ or callable(getattr(builtins, name, None)):
+            continue
+        elif called and name not in scope:
+            raise ValueError(
+                f"The formula calls {name!r}, which is not defined here. Define or import it "
+                "first; numpy's functions are always there, as in np.log(x)."
+            )
+        else:
+            aside = " A formula takes no variables from outside the data: add it as a column, "
+            aside += "or write its value in."
+            raise ValueError(
+                f"In the formula, {not_a_column(name, available)}{aside if name in scope else ''}"
+            )
+    return functions
+
+
+def check_width(count: int, widest: str = "") -> None:
+    """Refuse a design with too many columns, naming its widest term if there is one."""
+    if count > MAX_COLUMNS:
+        culprit = f" Its widest term is {widest!r}." if widest else ""
+        raise ValueError(
+            f"The design has {count:,} or more columns, and the limit is {MAX_COLUMNS}.{culprit} "
+            "Merge levels or drop terms; a label such as the subject belongs in `groups=`, and "
+            "numbers should not be stored as categories."
+        )
+
+
+@dataclass(eq=False)
+class Factor:
+    """An expression, with what it has learnt from the training trials.
+
+    It gives `width` columns of numbers, or else the codes of `levels`. Each is N x J, or N x 1 if
+    the expression uses only trial-level covariates. The `response` is NaN where it is not observed.
+    """
+
+    expression: Expression
+    response: bool = False
+    width: int = 1
+    levels: tuple[Any, ...] | None = None
+    contrast: Any = None
+    _function: Callable[[Mapping[str, Any]], Any] = _unchanged
+
+    def learn(self, frame: ModelFrame, functions: Mapping[str, Any]) -> list[Array]:
+        """Return the values on the training trials, from which `center` and its kin learn."""
+        if self.expression.plain:
+            variable = self._variables(frame)[self.expression.name]
+            self.levels = None if variable.levels is None else tuple(variable.levels)
+            return [variable.values]
+        with self._reporting():
+            factor = patsy.EvalFactor(self.expression.code)
+            state: dict[str, Any] = {}
+            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([_OWN, functions]))
+            for number in range(passes):
+                rows = frame.observed() if self.response else frame.rows()
+                factor.memorize_chunk(state, number, self._data(frame, rows))
+                factor.memorize_finish(state, number)
+        self._function = functools.partial(factor.eval, state)
+        cells = self._cells(frame)
+        data = self._data(frame, cells)
+        probe = self._try_rows(data, [0])  # a wide basis shows its width before it fills the memory
+        check_width(0 if probe is None else probe.size, self.expression.name)
+        values, self.levels, self.contrast = self._evaluate(frame, cells, data)
+        self.width = values.shape[1]
+        self._check_row_wise(data, values)
+        return [_spread(column, cells) for column in values.T]
+
+    def apply(self, frame: ModelFrame) -> list[Array]:
+        """Return the values on new trials, with the levels of the fit."""
+        name = self.expression.name
+        if self.response and not (frame.outputs and frame.observed().any()):
+            return [np.full(frame.shape, np.nan)]
+        if self.expression.plain:
+            return [self._variables(frame)[name].values]
+        cells = self._cells(frame)
+        values, levels, _ = self._evaluate(frame, cells, self._data(frame, cells))
+        if (levels is None, values.shape[1]) != (self.levels is None, self.width):
+            raise ValueError(
+                f"{name!r} gives another kind of value on the new data than it did in the fit. "
+                "Compute it as a column of both tables."
+            )
+        columns = [_spread(column, cells) for column in values.T]
+        if levels is None:
+            return columns
+        return [match_levels(columns[0], levels, self.levels, name, frame.describe)]
+
+    def _variables(self, frame: ModelFrame) -> Mapping[str, Any]:
+        return frame.outputs if self.response else frame.inputs
+
+    def _cells(self, frame: ModelFrame) -> Array:
+        """Mask where it is evaluated: where observed, at every node, or once a trial."""
+        if self.response:
+            return frame.observed()
+        width = max(frame.inputs[name].values.shape[1] for _, name in self.expression.columns)
+        return np.ones((len(frame.ids), width), bool)
+
+    def _data(self, frame: ModelFrame, cells: Array) -> dict[str, pd.Series]:
+        data = {}
+        for placeholder, name in self.expression.columns:
+            variable = self._variables(frame)[name]
+            values: Any = np.broadcast_to(variable.values, cells.shape)[cells]
+            if variable.levels is not None and name == self.expression.subject:
+                values = pd.Categorical.from_codes(values.astype(int), variable.levels)
+            elif variable.levels is not None:
+                values = variable.levels.take(values.astype(int))
+            data[placeholder] = pd.Series(values, name=name, copy=False)
+        return data
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        """Turn whatever the user's code raises into an error that names the expression."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            text = reason(error)
+            for placeholder, name in self.expression.columns:
+                text = text.replace(placeholder, name)
+            raise ValueError(
+                f"The formula's {self.expression.name!r} cannot be evaluated ({text}). "
+                "Correct it, or compute it as a column of the data."
+            ) from error
+
+    def _evaluate(
+        self, frame: ModelFrame, cells: Array, data: Mapping[str, pd.Series]
+    ) -> tuple[Array, Any, Any]:
+        """Return what `_interpret` does, refusing a value that is missing or infinite."""
+        with self._reporting():
+            result = self._function({key: column.copy(deep=False) for key, column in data.items()})
+            values, levels, contrast = _interpret(result, int(np.count_nonzero(cells)))
+        wrong = ~np.isfinite(values) if levels is None else values < 0
+        if wrong.any():
+            fault = "is not a finite number" if levels is None else "has none of its levels"
+            where = frame.describe(_spread(wrong.any(axis=1), cells) == 1)
+            raise ValueError(
+                f"{self.expression.name!r} {fault} in {where}. "
+                "Change the transform, or set the value that causes this to NaN."
+            )
+        return values, levels, contrast
+
+    def _check_row_wise(self, data: Mapping[str, pd.Series], values: Array) -> None:
+        """Refuse an expression whose value on a row depends on the other rows."""
+        scattered = np.linspace(len(values) - 1, 0, min(len(values), 23)).astype(int)
+        scale = max(values.max(), -values.min())
+        for rows in (scattered, [values[:, 0].argmin()], [values[:, 0].argmax()]):
+            probe = self._try_rows(data, rows)
+            if probe is None or probe.shape != values[rows].shape:
+                same = False
+            elif self.levels is not None:
+                same = probe[:, 0].tolist() == [self.levels[code] for code in values[rows, 0]]
+            else:
+                same = np.allclose(probe.astype(float), values[rows], rtol=0, atol=1e-9 * scale)
+            if not same:
+                raise ValueError(
+                    f"The value of {self.expression.name!r} on one row depends on the other rows, "
+                    "so it would mean something else on new data. Use center() or standardize(), "
+                    "which remember the training data, or compute it as a column beforehand."
+                )
+
+    def _try_rows(self, data: Mapping[str, pd.Series], rows: Any) -> Array | None:
+        """Return the values on a few rows alone, or None if the expression fails on them."""
+        subset = {key: column.iloc[rows].reset_index(drop=True) for key, column in data.items()}
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            return np.asarray(_mark(self._function(subset)).data, object).reshape(len(rows), -1)
+        return None
+
+
+def _spread(values: Any, cells: Array) -> Array:
+    """Return a value for each cell of a mask in its shape, with NaN elsewhere."""
+    if len(values) == cells.size:
+        return np.array(values).reshape(cells.shape)
+    spread = np.full(cells.shape, np.nan)
+    spread[cells] = values
+    return spread
+
+
+def _interpret(result: Any, count: int) -> tuple[Array, Any, Any]:
+    """Return a result as a matrix of numbers or a column of codes, its levels and its contrast."""
+    marked = result if isinstance(result, _Marked) else None
+    result = marked.data if marked else result
+    if np.ndim(result) not in (1, 2) or len(result) != count:
+        raise ValueError(f"it must give a value for each row, but has shape {np.shape(result)}")
+    if np.ndim(result) == 2:
+        return np.asarray(result, dtype=float), None, None
+    column = pd.Series(result, copy=False).infer_objects()
+    if column.dtype.kind == "c":
+        raise ValueError("it gives complex numbers")
+    if not marked and column.dtype.kind in "fiu":
+        return column.to_numpy(dtype=float, na_value=np.nan)[:, None], None, None
+    codes, levels = factorize(column)
+    if marked and marked.levels is not None:
+        listed = pd.Index(list(marked.levels), tupleize_cols=False)
+        positions = listed.get_indexer(levels)
+        if (positions < 0).any():
+            raise ValueError(f"`levels` lacks {show(levels[int(np.argmin(positions))])}")
+        codes, levels = np.append(positions, -1)[codes], listed
+    return codes[:, None], tuple(levels), marked.contrast if marked else None
