@@ -1,4 +1,4 @@
-"""Finding a table in a file's text: its separator, its header and the lines that are its rows."""
+"""Finding a table in a file's text: its separator, its header and its rows."""
 
 from __future__ import annotations
 
@@ -67,7 +67,11 @@ def find_header(text: str, keys: Sequence[str], sep: str | None) -> tuple[int, s
 
 
 def read_rows(text: str, skip: int, sep: str) -> pd.DataFrame:
-    """Return the text of the cells under a header, indexed by line number."""
+    """Return the text of the cells under a header, indexed by line number.
+
+    pandas' own parser will not do. It either refuses a row that ends in spare separators or, with
+    ``usecols``, drops any extra cell in silence, which reads an unquoted ``4,75`` as 4.
+    """
     reader = _reader(itertools.islice(io.StringIO(text), skip, None), sep)
     rows, lines = [], []
     try:

@@ -172,7 +172,8 @@ class Encoder:
         changed = fitted.keys() ^ columns.keys()
         if not changed:
             changed = {name for name, old in fitted.items() if not _same(columns[name], old)}
-            changed |= set() if _same(response, self.trials.response) else {self.response}
+            if not _same(response, self.trials.response):
+                changed.add(self.response)
         if changed:
             raise ValueError(
                 f"The formula no longer gives the values of {min(changed)!r} that the model was "

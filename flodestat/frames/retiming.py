@@ -164,6 +164,7 @@ def aligned(table: Table) -> pd.DataFrame:
 
 def normalized(table: Table, n_points: int | None) -> pd.DataFrame:
     """Return the frame with each trial on 0 to 1, resampled unless `n_points` is None."""
+    points = None if n_points is None else _even_points(len(table.ids), n_points)
     first, last = _spans(table)
     if (first == last).any():
         raise ValueError(
@@ -172,10 +173,10 @@ def normalized(table: Table, n_points: int | None) -> pd.DataFrame:
         )
     times, owners = table.times(), table.owners()
     phase = (times - times[first][owners]) / (times[last] - times[first])[owners]
-    if n_points is None:
+    if points is None:
         frame = with_times(table, phase)
         return frame[frame[table.time].between(0, 1)]
-    trials, wanted = _even_points(len(first), n_points)
+    trials, wanted = points
     # Complex numbers sort by their real part first, which searches all trials in one call.
     left = np.searchsorted(owners + 1j * phase, trials + 1j * wanted, side="right") - 1
     left = np.clip(left, first[trials], last[trials] - 1)

@@ -40,6 +40,8 @@ FORMS = {
     "titles": 'Gait, "day 1\nExported by trial, time\n\nsep=,\n' + CLEAN,
     "title with both names": "trial,time\n" + CLEAN,
     "empty rows and columns": CLEAN.replace("\n", ",,\n,,,,,,\n\n"),
+    "spare separators on one row": CLEAN.replace("2,Zoé", "2,Zoé,,"),
+    "a decimal mark for each column": GERMAN.replace(";0,5;", ";0.5;"),
     "spaces": CLEAN.replace(",", " , "),
     "letter case": CLEAN.replace("trial,time", "Trial,TIME"),
     "joined files": CLEAN.replace("2,0,3", "trial,time,paw,EMG µV,mouse\n# day 2\n2,0,3"),
