@@ -1,0 +1,39 @@
+"""The rules on names and imports that docs/contributing.rst states."""
+
+import ast
+from collections import Counter
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import flodestat
+
+ROOT = Path(flodestat.__file__).parent
+TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py")}
+
+
+def repeated(names):
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def module(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_each_file_name_is_used_once():
+    assert not repeated(path.stem.lstrip("_") for path in TREES if path.stem != "__init__")
+
+
+def test_each_class_name_has_one_meaning():
+    classes = (n for tree in TREES.values() for n in tree.body if isinstance(n, ast.ClassDef))
+    assert not repeated(one.name.lstrip("_") for one in classes)
+
+
+def test_no_modules_import_in_a_circle_even_for_type_hints():
+    modules, graph = set(map(module, TREES)), TopologicalSorter()
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module in modules:
+                for alias in node.names:
+                    inner = f"{node.module}.{alias.name}"
+                    graph.add(module(path), inner if inner in modules else node.module)
+    assert "flodestat.fitting.sample" in list(graph.static_order())  # a circle raises CycleError
