@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import patsy
-import patsy.builtins
+from patsy.builtins import C
 
 from flodestat.formula.factors import Factor, check_width
 from flodestat.formula.model_frame import ModelFrame
@@ -105,25 +105,6 @@ def _column(formula: Formula, name: str, term: tuple[Expression, ...], quote: bo
     )
 
 
-@dataclass(frozen=True)
-class _StandIn:
-    """A factor in patsy's protocol, with one row of the right kind."""
-
-    factor: Factor
-    origin = None
-
-    def name(self) -> str:
-        return self.factor.expression.code
-
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        if self.factor.levels is None:
-            return np.zeros((1, self.factor.width))
-        return patsy.builtins.C([], self.factor.contrast, list(self.factor.levels))
-
-
 def _expand(
     formula: Formula, factors: Mapping[Expression, Factor]
 ) -> list[tuple[str, tuple[Expression, ...], Product]]:
@@ -133,11 +114,14 @@ def _expand(
             (":".join(part.code for part in term), term, tuple((factors[p], 0) for p in term))
             for term in formula.terms
         ]
-    terms = [patsy.Term([_StandIn(factors[part]) for part in term]) for term in formula.terms]
+    coded = {patsy.LookupFactor(part.code): factor for part, factor in factors.items()}
+    stand_ins = {
+        part.code: np.zeros((1, f.width)) if f.levels is None else C([], f.contrast, list(f.levels))
+        for part, f in factors.items()
+    }
+    terms = [patsy.Term([patsy.LookupFactor(part.code) for part in term]) for term in formula.terms]
     try:
-        (info,) = patsy.design_matrix_builders(
-            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
+        info = patsy.incr_dbuilder(patsy.ModelDesc([], terms), lambda: iter([stand_ins]))
     except Exception as error:  # a contrast may be the user's own code
         raise ValueError(
             f"The factors of {formula.text!r} cannot be coded "
@@ -145,13 +129,13 @@ def _expand(
         ) from None
     names, expanded = iter(info.column_names), []
     for term, subterms in info.term_codings.items():
-        whole = tuple(stand_in.factor.expression for stand_in in term.factors)
+        whole = tuple(coded[part].expression for part in term.factors)
         for subterm in subterms:
             choices = []
-            for stand_in in reversed(subterm.factors):  # the leftmost factor varies fastest
-                contrast = subterm.contrast_matrices.get(stand_in)
-                picks = range(stand_in.factor.width) if contrast is None else contrast.matrix.T
-                choices.append([(stand_in.factor, pick) for pick in picks])
+            for part in reversed(subterm.factors):  # the leftmost factor varies fastest
+                contrast = subterm.contrast_matrices.get(part)
+                picks = range(coded[part].width) if contrast is None else contrast.matrix.T
+                choices.append([(coded[part], pick) for pick in picks])
             expanded += [(next(names), whole, parts[::-1]) for parts in itertools.product(*choices)]
     return expanded
 

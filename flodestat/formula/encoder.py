@@ -24,7 +24,7 @@ from flodestat.formula.dataset import Dataset, freeze
 from flodestat.formula.factors import check_width, find_functions
 from flodestat.formula.gaps import Repairs
 from flodestat.formula.labels import Labels, match_labels, read_labels
-from flodestat.formula.model_frame import ModelFrame, new_frame, training_frame
+from flodestat.formula.model_frame import ModelFrame, read_frame
 from flodestat.formula.parsing import parse
 from flodestat.frames import arrays
 from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit
@@ -75,8 +75,8 @@ class Encoder:
     _packed: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        variables = (*self.training.inputs.values(), *self.training.outputs.values())
-        freeze(self.grid, self.training.inserted, *(variable.values for variable in variables))
+        frame = self.training
+        freeze(self.grid, frame.inserted, *frame.inputs.values(), *frame.outputs.values())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Encoder:
         return replace(self, units=dict(self.units))  # the rest is read-only
@@ -152,7 +152,7 @@ class Encoder:
         if shift := clock_shift(self.time, table.units.get(table.time), self.units.get(self.time)):
             table = replace(table, stamps=table.stamps + shift)
         repairs = Repairs()
-        frame = new_frame(table, self.training, str(self.time), repairs)
+        frame = read_frame(table, self.training, str(self.time), repairs)
         response, columns = (self._coding or self._relearn(scope)).apply(frame)
         trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
         coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
@@ -263,9 +263,8 @@ def _prepare(
             f"The response {name!r} is also an input, or is the time, so it would explain itself. "
             "Remove it from the right-hand side, or choose another response."
         )
-    check_width(len(formula.terms))
     repairs = Repairs(strict=missing == "raise")
-    frame = training_frame(table, formula, repairs)
+    frame = read_frame(table, formula, str(table.time), repairs)
     coding, response, values = learn(formula, functions, frame)
     if (np.fmin.reduce(response, axis=1) == np.fmax.reduce(response, axis=1)).all():
         raise ValueError(

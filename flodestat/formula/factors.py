@@ -13,36 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
+from patsy.builtins import C, I
 
 from flodestat.formula.labels import match_levels
 from flodestat.formula.model_frame import ModelFrame
-from flodestat.formula.parsing import SPECIAL, Expression, Formula, reason
-from flodestat.frames.cleaning import factorize, not_a_column, show
+from flodestat.formula.parsing import SPECIAL, Expression, Formula, reason, unknown
+from flodestat.frames.cleaning import factorize, show
 from flodestat.numerics.trials import Array
 
 MAX_COLUMNS = 100
 
-
-@dataclass(frozen=True)
-class _Marked:
-    """Values that ``C`` has marked as categories, with the user's choice of coding."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-def _mark(data: Any, contrast: Any = None, levels: Any = None) -> _Marked:
-    return _Marked(data.data if isinstance(data, _Marked) else data, contrast, levels)
-
-
-def _unchanged(values: Any) -> Any:
-    return values
-
-
 # The caller's scope cannot replace these.
-_OWN = {"np": np, "C": _mark, "I": _unchanged, **dict.fromkeys(SPECIAL, _unchanged)}
+_OWN = {"np": np, "C": C, "I": I, **dict.fromkeys(SPECIAL, I)}
 
 
 def find_functions(
@@ -64,11 +46,7 @@ def find_functions(
                 "first; numpy's functions are always there, as in np.log(x)."
             )
         else:
-            aside = " A formula takes no variables from outside the data: add it as a column, "
-            aside += "or write its value in."
-            raise ValueError(
-                f"In the formula, {not_a_column(name, available)}{aside if name in scope else ''}"
-            )
+            raise unknown(name, available)
     return functions
 
 
@@ -96,14 +74,14 @@ class Factor:
     width: int = 1
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
-    _function: Callable[[Mapping[str, Any]], Any] = _unchanged
+    _function: Callable[[Mapping[str, Any]], Any] = I
 
     def learn(self, frame: ModelFrame, functions: Mapping[str, Any]) -> list[Array]:
         """Return the values on the training trials, from which `center` and its kin learn."""
         if self.expression.plain:
-            variable = self._variables(frame)[self.expression.name]
-            self.levels = None if variable.levels is None else tuple(variable.levels)
-            return [variable.values]
+            values, levels = self._raw(frame, self.expression.name)
+            self.levels = None if levels is None else tuple(levels)
+            return [values]
         with self._reporting():
             factor = patsy.EvalFactor(self.expression.code)
             state: dict[str, Any] = {}
@@ -128,7 +106,7 @@ class Factor:
         if self.response and not (frame.outputs and frame.observed().any()):
             return [np.full(frame.shape, np.nan)]
         if self.expression.plain:
-            return [self._variables(frame)[name].values]
+            return [self._raw(frame, name)[0]]
         cells = self._cells(frame)
         values, levels, _ = self._evaluate(frame, cells, self._data(frame, cells))
         if (levels is None, values.shape[1]) != (self.levels is None, self.width):
@@ -141,25 +119,27 @@ class Factor:
             return columns
         return [match_levels(columns[0], levels, self.levels, name, frame.describe)]
 
-    def _variables(self, frame: ModelFrame) -> Mapping[str, Any]:
-        return frame.outputs if self.response else frame.inputs
+    def _raw(self, frame: ModelFrame, name: str) -> tuple[Array, pd.Index | None]:
+        if self.response:
+            return frame.outputs[name], None
+        return frame.inputs[name], frame.levels.get(name)
 
     def _cells(self, frame: ModelFrame) -> Array:
         """Mask where it is evaluated: where observed, at every node, or once a trial."""
         if self.response:
             return frame.observed()
-        width = max(frame.inputs[name].values.shape[1] for _, name in self.expression.columns)
+        width = max(frame.inputs[name].shape[1] for _, name in self.expression.columns)
         return np.ones((len(frame.ids), width), bool)
 
     def _data(self, frame: ModelFrame, cells: Array) -> dict[str, pd.Series]:
         data = {}
         for placeholder, name in self.expression.columns:
-            variable = self._variables(frame)[name]
-            values: Any = np.broadcast_to(variable.values, cells.shape)[cells]
-            if variable.levels is not None and name == self.expression.subject:
-                values = pd.Categorical.from_codes(values.astype(int), variable.levels)
-            elif variable.levels is not None:
-                values = variable.levels.take(values.astype(int))
+            raw, levels = self._raw(frame, name)
+            values: Any = np.broadcast_to(raw, cells.shape)[cells]
+            if levels is not None and name == self.expression.subject:
+                values = pd.Categorical.from_codes(values.astype(int), levels)
+            elif levels is not None:
+                values = levels.take(values.astype(int))
             data[placeholder] = pd.Series(values, name=name, copy=False)
         return data
 
@@ -220,7 +200,7 @@ class Factor:
         """Return the values on a few rows alone, or None if the expression fails on them."""
         subset = {key: column.iloc[rows].reset_index(drop=True) for key, column in data.items()}
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            return np.asarray(_mark(self._function(subset)).data, object).reshape(len(rows), -1)
+            return np.asarray(C(self._function(subset)).data, object).reshape(len(rows), -1)
         return None
 
 
@@ -235,8 +215,8 @@ def _spread(values: Any, cells: Array) -> Array:
 
 def _interpret(result: Any, count: int) -> tuple[Array, Any, Any]:
     """Return a result as a matrix of numbers or a column of codes, its levels and its contrast."""
-    marked = result if isinstance(result, _Marked) else None
-    result = marked.data if marked else result
+    box = C(result)  # the result's own data, contrast and levels, if it comes from C
+    marked, result = box.data is not result, box.data
     if np.ndim(result) not in (1, 2) or len(result) != count:
         raise ValueError(f"it must give a value for each row, but has shape {np.shape(result)}")
     if np.ndim(result) == 2:
@@ -247,10 +227,10 @@ def _interpret(result: Any, count: int) -> tuple[Array, Any, Any]:
     if not marked and column.dtype.kind in "fiu":
         return column.to_numpy(dtype=float, na_value=np.nan)[:, None], None, None
     codes, levels = factorize(column)
-    if marked and marked.levels is not None:
-        listed = pd.Index(list(marked.levels), tupleize_cols=False)
+    if box.levels is not None:
+        listed = pd.Index(list(box.levels), tupleize_cols=False)
         positions = listed.get_indexer(levels)
         if (positions < 0).any():
             raise ValueError(f"`levels` lacks {show(levels[int(np.argmin(positions))])}")
         codes, levels = np.append(positions, -1)[codes], listed
-    return codes[:, None], tuple(levels), marked.contrast if marked else None
+    return codes[:, None], tuple(levels), box.contrast

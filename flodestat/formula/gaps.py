@@ -1,4 +1,7 @@
-"""Missing values: which trials and rows can be used, bridging inputs, and counting it all."""
+"""Missing values: bridging inputs, finding the rows that can then be used, and counting it all.
+
+pandas interpolates a group at a time, which takes seconds for some thousands of trials.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from flodestat.frames.cleaning import counted, listing, show
 from flodestat.frames.table import Table
@@ -30,74 +32,31 @@ class Repairs:
         self.notes.append(note)
 
 
-@dataclass
-class Input:
-    """A column of the right-hand side, with a value for each sorted row if it is a `curve`.
-
-    Otherwise it has one a trial. A factor has `levels`. `gaps` are the rows that lacked a value.
-    """
-
-    values: Array
-    levels: pd.Index | None
-    curve: bool
-    gaps: Array
-
-    def note(self, name: str, count: int) -> str:
-        """Say how `count` of its missing values were made good."""
-        what = f"{counted(count, 'missing value')} of {name!r}"
-        if not self.curve:
-            return f"Filled {what} from its trial."
-        return f"Bridged {what} {'linearly' if self.levels is None else 'with the level before'}."
+def bridge(table: Table, values: Array, gaps: Array, linear: bool) -> None:
+    """Fill in place those of a curve's rows `gaps` that have a value on both sides in a trial."""
+    known = np.flatnonzero(~np.isnan(values))
+    position = np.searchsorted(known, gaps)
+    inside = ~np.isin(position, np.searchsorted(known, table.offsets))
+    before, gaps, after = known[position[inside] - 1], gaps[inside], known[position[inside]]
+    values[gaps] = values[before]
+    if linear:
+        start, time, end = table.stamps[np.array([before, gaps, after]) % len(table.stamps)]
+        values[gaps] += (time - start) / (end - start) * (values[after] - values[before])
 
 
-def repair(
+def usable_rows(
     table: Table,
-    inputs: Mapping[str, Input],
-    outputs: dict[str, Array],
-    response: str | None,
-    repairs: Repairs,
-) -> Table:
-    """Return the part of a table that can be used, and cut and bridge its columns in place.
-
-    Parameters
-    ----------
-    table : Table
-    inputs, outputs : dict
-        The columns of the right-hand side, and the sorted values of the response's.
-    response : str or None
-        Its name. None for new data, where no trial needs a response and none may be dropped.
-    repairs : Repairs
-    """
-    used = _usable_rows(table, inputs, outputs, response, repairs)
-    kept = table.take(used)
-    if response is not None and len(kept.ids) < 2:
-        left = "a single trial" if len(kept.ids) else "none"
-        cause = f"A fit needs at least 2 trials, and the data have {left} that can be used."
-        remedy = "Check `trial`; cut a continuous recording into trials with from_recording."
-        raise ValueError(" ".join([cause, *repairs.notes, remedy]))
-    for item in inputs.values():
-        item.gaps = item.gaps[used[item.gaps]]
-        if item.curve and len(item.gaps):  # before cutting: a neighbour may be a trimmed row
-            _bridge(table, item.values, item.gaps, linear=item.levels is None)
-    if kept is not table:
-        rows, trials = np.flatnonzero(used), np.logical_or.reduceat(used, table.starts)
-        outputs.update({name: values[rows] for name, values in outputs.items()})
-        for item in inputs.values():
-            item.values = item.values[rows if item.curve else trials]
-            item.gaps = np.searchsorted(rows, item.gaps)
-    return kept
-
-
-def _usable_rows(
-    table: Table,
-    inputs: Mapping[str, Input],
+    inputs: Mapping[str, Array],
     outputs: Mapping[str, Array],
     response: str | None,
     repairs: Repairs,
 ) -> Array:
-    """Mask the rows left once trials are trimmed to where every input is known, or dropped."""
-    first, last = table.starts, table.offsets[1:] - 1
-    keep = np.ones(len(first), bool)
+    """Mask the sorted rows that have every input, in the trials that have enough of them.
+
+    `inputs` are those that had gaps: bridged curves, or N x 1 covariates. `response` names what the
+    `outputs` make up. It is None for new data, which need none and of which no trial is dropped.
+    """
+    keep = np.ones(len(table.ids), bool)
 
     def drop(trials: Array, fault: str) -> None:
         if not (trials := trials & keep).any():
@@ -114,47 +73,30 @@ def _usable_rows(
         )
         keep[trials] = False
 
-    for name, item in inputs.items():
-        if not item.curve:
-            drop(np.isnan(item.values), f"no value of {name!r}")
-    gappy = [name for name, item in inputs.items() if item.curve and len(item.gaps)]
-    for name in gappy:
-        known = np.flatnonzero(~np.isnan(inputs[name].values))
-        bounds = np.searchsorted(known, table.offsets)
-        drop(bounds[:-1] == bounds[1:], f"no value of {name!r}")
-        if len(known):
-            first = np.maximum(first, known.take(bounds[:-1], mode="clip"))
-            last = np.minimum(last, known.take(bounds[1:] - 1, mode="clip"))
-    drop(first > last, f"no time covered by all of {listing(gappy)}")
+    curves = [name for name, values in inputs.items() if values.ndim == 1]
+    for name in (name for name in inputs if name not in curves):
+        drop(np.isnan(inputs[name][:, 0]), f"no value of {name!r}")
+    used = np.ones(table.offsets[-1], bool)
+    for name in curves:
+        known = ~np.isnan(inputs[name])
+        drop(table.count(known) == 0, f"no value of {name!r}")
+        used &= known
+    drop(table.count(used) == 0, f"no time covered by all of {listing(curves)}")
     if response is not None:
-        observed = ~np.logical_or.reduce([np.isnan(values) for values in outputs.values()])
-        counts = last - first + 1
-        if not observed.all():
-            known = np.flatnonzero(observed)
-            counts = np.searchsorted(known, last, side="right") - np.searchsorted(known, first)
-        drop(counts < 2, f"fewer than 2 usable values of {response!r}")
-    lost = (table.sizes - (last - first + 1)) * keep
-    if lost.any():
-        i = np.argmax(lost > 0)
-        row = table.starts[i] if first[i] > table.starts[i] else table.offsets[i + 1] - 1
-        culprit = next(name for name in gappy if row in inputs[name].gaps)
+        observed = used & ~np.logical_or.reduce([np.isnan(values) for values in outputs.values()])
+        drop(table.count(observed) < 2, f"fewer than 2 usable values of {response!r}")
+    kept = np.repeat(keep, table.sizes)
+    if (lost := kept & ~used).any():
+        row = int(np.argmax(lost))
+        culprit = next(name for name in curves if np.isnan(inputs[name][row]))
         repairs.add(
             f"Trimmed {counted(lost.sum(), 'row')} with a missing input from the ends of "
-            f"{counted(np.count_nonzero(lost), 'trial')}.",
+            f"{counted(np.count_nonzero(table.count(lost)), 'trial')}.",
             f"{culprit!r} is missing in {table.describe(row)}",
         )
-    elif keep.all():
-        return np.ones(table.offsets[-1], bool)
-    rows, owners = np.arange(table.offsets[-1]), table.owners()
-    return keep[owners] & (first[owners] <= rows) & (rows <= last[owners])
-
-
-def _bridge(table: Table, values: Array, gaps: Array, linear: bool) -> None:
-    """Fill a sorted input's rows `gaps`, in place. Each has a value on both sides in its trial."""
-    known = np.flatnonzero(~np.isnan(values))
-    position = np.searchsorted(known, gaps)
-    before, after = known[position - 1], known[position]
-    values[gaps] = values[before]
-    if linear:
-        start, time, end = table.stamps[np.array([before, gaps, after]) % len(table.stamps)]
-        values[gaps] += (time - start) / (end - start) * (values[after] - values[before])
+    if response is not None and keep.sum() < 2:
+        left = "a single trial" if keep.any() else "none"
+        cause = f"A fit needs at least 2 trials, and the data have {left} that can be used."
+        remedy = "Check `trial`; cut a continuous recording into trials with from_recording."
+        raise ValueError(" ".join([cause, *repairs.notes, remedy]))
+    return used & kept

@@ -1,19 +1,6 @@
-"""A pandas Index as JSON and plain arrays. This is part of the file format.
+"""A pandas Index as plain parts, and a label as JSON. This is part of the file format.
 
-An index is a JSON object with its ``names``, a ``kind``, and that kind's keys:
-
-===============  ==============================================================================
-Kind             Keys
-===============  ==============================================================================
-``range``        ``start``, ``stop``, ``step``
-``numbers``      ``values`` (array of numbers, booleans, durations or dates without a zone)
-``zoned``        ``values`` (array of dates in UTC), ``zone``
-``multi``        ``levels`` (indexes), ``codes`` (arrays)
-``categorical``  ``levels`` (index), ``codes`` (array), ``ordered``
-``values``       ``levels`` (distinct values), ``codes`` (array, -1 for missing), ``dtype``
-===============  ==============================================================================
-
-A value is a JSON string, integer, boolean or null, or a pair of a tag and its content, such as
+A label is a JSON string, integer, boolean or null, or a pair of a tag and its content, such as
 ``["date", "2024-05-01"]``. The tags are those of `_TAGS`. Any other object is kept as its text.
 """
 
@@ -22,14 +9,22 @@ from __future__ import annotations
 import contextlib
 import decimal
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flodestat.numerics.trials import Array
+#: Besides its ``names`` and its ``kind``, an index has these keys, typed as in `state.SCHEMA`.
+KINDS: dict[str, dict[str, Any]] = {
+    "range": {"start": "json", "stop": "json", "step": "json"},
+    "multi": {"levels": ["index"], "codes": ["array"]},
+    "categorical": {"levels": "index", "codes": "array", "ordered": "json"},
+    "zoned": {"values": "array", "zone": "json"},  # dates in UTC
+    "numbers": {"values": "array"},  # or booleans, durations, or dates without a zone
+    "values": {"levels": ["label"], "codes": "array", "dtype": "json"},  # code -1 is missing
+}
 
 #: By tag: the types, their content, and the way back. In order, since a timestamp is also a date.
 _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -68,39 +63,20 @@ def decode_value(value: Any) -> Any:
     return _TAGS[value[0]][2](value[1]) if isinstance(value, list) else value
 
 
-def encode_index(index: pd.Index, put: Callable[[Array], str | None]) -> dict[str, Any]:
-    """Return an index as JSON; `put` stores an array and returns its key."""
-    body: dict[str, Any]
+def take_apart(index: pd.Index) -> tuple[str, tuple[Any, ...]]:
+    """Return an index's kind, and its parts in the order of `KINDS`."""
     if isinstance(index, pd.RangeIndex):
-        bounds = {key: int(getattr(index, key)) for key in ("start", "stop", "step")}
-        body = {"kind": "range", **bounds}
-    elif isinstance(index, pd.MultiIndex):
-        body = {
-            "kind": "multi",
-            "levels": [encode_index(level, put) for level in index.levels],
-            "codes": [put(np.asarray(codes)) for codes in index.codes],
-        }
-    elif isinstance(index, pd.CategoricalIndex):
-        body = {
-            "kind": "categorical",
-            "levels": encode_index(index.categories, put),
-            "codes": put(index.codes),
-            "ordered": bool(index.ordered),
-        }
-    elif isinstance(index.dtype, pd.DatetimeTZDtype):
-        utc = index.tz_convert(None).to_numpy()
-        body = {"kind": "zoned", "values": put(utc), "zone": _zone_name(index)}
-    elif isinstance(index.dtype, np.dtype) and index.dtype != object:
-        body = {"kind": "numbers", "values": put(index.to_numpy())}
-    else:
-        codes, levels = pd.factorize(index)
-        body = {
-            "kind": "values",
-            "levels": [encode_value(level) for level in levels],
-            "codes": put(codes),
-            "dtype": str(index.dtype),
-        }
-    return {"names": [encode_value(name) for name in index.names], **body}
+        return "range", (int(index.start), int(index.stop), int(index.step))
+    if isinstance(index, pd.MultiIndex):
+        return "multi", (index.levels, index.codes)
+    if isinstance(index, pd.CategoricalIndex):
+        return "categorical", (index.categories, index.codes, bool(index.ordered))
+    if isinstance(index.dtype, pd.DatetimeTZDtype):
+        return "zoned", (index.tz_convert(None).to_numpy(), _zone_name(index))
+    if isinstance(index.dtype, np.dtype) and index.dtype != object:
+        return "numbers", (index.to_numpy(),)
+    codes, levels = pd.factorize(index)
+    return "values", (levels, codes, str(index.dtype))
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
@@ -111,28 +87,19 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     return str(timezone(index.min().utcoffset()))
 
 
-def decode_index(spec: Mapping[str, Any], get: Callable[[str], Array]) -> pd.Index:
-    """Undo `encode_index`; `get` returns the array with a key."""
-    kind = spec["kind"]
-    if kind == "range":
-        index = pd.RangeIndex(spec["start"], spec["stop"], spec["step"])
-    elif kind == "multi":
-        levels = [decode_index(level, get) for level in spec["levels"]]
-        index = pd.MultiIndex(levels, [get(codes) for codes in spec["codes"]])
-    elif kind == "categorical":
-        categories = decode_index(spec["levels"], get)
-        index = pd.Index(pd.Categorical.from_codes(get(spec["codes"]), categories, spec["ordered"]))
-    elif kind == "zoned":
-        index = pd.DatetimeIndex(get(spec["values"])).tz_localize("UTC").tz_convert(spec["zone"])
-    elif kind == "numbers":
-        index = pd.Index(get(spec["values"]))
-    elif kind == "values":
-        values = np.fromiter([*map(decode_value, spec["levels"]), np.nan], object)
-        index = pd.Index(values[get(spec["codes"])], dtype=object, tupleize_cols=False)
-        # Another installation may lack the dtype. pandas 2 would take "str" to mean str(value).
-        if spec["dtype"] != "str" or pd.Index([""]).dtype != object:
-            with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
-                index = index.astype(spec["dtype"])
-    else:
-        raise ValueError(f"unknown kind of index {kind!r}")
-    return index.set_names([decode_value(name) for name in spec["names"]])
+def put_together(kind: str, *parts: Any) -> pd.Index:
+    """Undo `take_apart`."""
+    if kind == "categorical":
+        return pd.Index(pd.Categorical.from_codes(parts[1], parts[0], parts[2]))
+    if kind == "zoned":
+        return pd.DatetimeIndex(parts[0]).tz_localize("UTC").tz_convert(parts[1])
+    if kind != "values":
+        return {"range": pd.RangeIndex, "multi": pd.MultiIndex, "numbers": pd.Index}[kind](*parts)
+    levels, codes, dtype = parts
+    values = np.fromiter([*levels, np.nan], object)
+    index = pd.Index(values[codes], dtype=object, tupleize_cols=False)
+    # Another installation may lack the dtype. pandas 2 would take "str" to mean str(value).
+    if dtype != "str" or pd.Index([""]).dtype != object:
+        with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
+            return index.astype(dtype)
+    return index

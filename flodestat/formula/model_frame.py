@@ -2,28 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flodestat.formula.gaps import Input, Repairs, repair
+from flodestat.formula.gaps import Repairs, bridge, usable_rows
 from flodestat.formula.labels import match_levels, used_levels
 from flodestat.formula.nodes import Axis, find_nodes, learn_axis
 from flodestat.formula.parsing import Formula
 from flodestat.frames.cleaning import counted, is_factor, not_a_column, show
-from flodestat.frames.table import Table, check_size
+from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column's numbers, or with `levels` a factor's codes, as an array."""
-
-    values: Array
-    levels: pd.Index | None = None
 
 
 @dataclass(frozen=True)
@@ -36,9 +27,11 @@ class ModelFrame:
         That of the training trials.
     ids, time, length
         The trials' ids, and their nodes as in `Trials`.
-    inputs : dict of Variable, each (N, J) or (N, 1)
+    inputs : dict of ndarray, each (N, J) or (N, 1)
         The right-hand side's columns. Gaps are bridged, and padding repeats the last value.
-    outputs : dict of Variable, each (N, J)
+    levels : dict of Index
+        Those of the inputs that are factors, and so hold codes.
+    outputs : dict of ndarray, each (N, J)
         The response's columns, NaN where missing. Empty if new data have none.
     inserted : ndarray of bool, (N, J), or None
         The nodes that only split a long step, if there are any.
@@ -50,8 +43,9 @@ class ModelFrame:
     ids: pd.Index
     time: Array
     length: Array
-    inputs: dict[str, Variable]
-    outputs: dict[str, Variable]
+    inputs: dict[str, Array]
+    levels: dict[str, pd.Index]
+    outputs: dict[str, Array]
     inserted: Array | None
     cells: Array | None
 
@@ -67,7 +61,7 @@ class ModelFrame:
 
     def observed(self) -> Array:
         """Return which nodes have a response."""
-        return ~np.logical_or.reduce([np.isnan(item.values) for item in self.outputs.values()])
+        return ~np.logical_or.reduce([np.isnan(values) for values in self.outputs.values()])
 
     def describe(self, mask: Any) -> str:
         """Name the first trial in an N x 1 mask, or the first trial and time in an N x J one."""
@@ -80,107 +74,105 @@ class ModelFrame:
         return self.describe(mask.any(axis=1, keepdims=True))
 
 
-def training_frame(table: Table, formula: Formula, repairs: Repairs) -> ModelFrame:
-    """Read the trials that a model is fitted to."""
-    names, response = table.names, formula.response.name
-    inputs: dict[str, Input] = {}
-    for name in formula.inputs:
-        factor = names[name] != table.time and (
-            formula.only_as_factor(name) or is_factor(table.frame[names[name]])
-        )
-        inputs[name] = _read(table, names[name], factor, condense=True)
-        check_size(len(table.ids), table.sizes.max(), _count_curves(inputs))
-    outputs = {name: table.numbers(names[name]) for name in formula.outputs}
-    table = repair(table, inputs, outputs, response, repairs)
-    frame = _place(table, inputs, outputs, repairs, str(table.time), None)
-    absent = frame.rows()
-    absent &= ~frame.observed()
-    if absent.any():
+def read_frame(table: Table, like: Formula | ModelFrame, time: str, repairs: Repairs) -> ModelFrame:
+    """Read the trials that a formula is fitted to, or new ones as a training frame's were.
+
+    The formula knows the time column as `time`.
+    """
+    training = like if isinstance(like, ModelFrame) else None
+    response = like.response.name if isinstance(like, Formula) else None
+    names = {**table.names, time: table.time}
+    inputs, levels, gaps = _read_inputs(table, names, like)
+    complete = all(name in names for name in like.outputs)
+    outputs = {name: table.numbers(names[name]) for name in like.outputs if complete}
+    gappy = {name: values for name, values in inputs.items() if len(gaps[name])}
+    used = usable_rows(table, gappy, outputs, response, repairs)
+    kept = table.take(used)
+    rows = slice(None) if kept is table else used
+
+    axis = training.axis if training else learn_axis(kept)
+    nodes, length, left, share = find_nodes(kept, axis, _count_curves(inputs))
+    added = share > 0 if share.any() else None
+    # On a grid an added node is an absent row. Elsewhere it only makes the integration finer.
+    absent, inserted = (None, added) if training or axis.grid is None else (added, None)
+    own = None if left is None else (share == 0) & (np.arange(nodes.shape[1]) < length[:, None])
+    cells = None
+    if own is not None or kept.order is not None:
+        cells = np.full(len(table.frame), -1)
+        cells[kept.positions()] = np.arange(length.sum()) if own is None else np.flatnonzero(own)
+    ids = kept.ids.remove_unused_levels() if kept.ids.nlevels > 1 else kept.ids
+    frame = ModelFrame(axis, ids, nodes, length, {}, {}, {}, inserted, cells)
+
+    def place(values: Array, linear: bool) -> Array:
+        if left is None:
+            return values[rows].reshape(frame.shape)
+        return interpolate(values[rows], left, share) if linear else values[rows][left]
+
+    for name, values in inputs.items():
+        filled = gaps[name][used[gaps[name]]]
+        count = len(filled)
+        if name == time:
+            last = np.minimum(np.arange(frame.shape[1]), length[:, None] - 1)
+            values = np.take_along_axis(nodes, last, axis=1)
+        elif values.ndim == 2:
+            values, note = values[table.count(used) > 0], "Filled {} from its trial."
+        else:
+            values = place(values, linear=name not in levels)
+            note = "Bridged {} with the level before." if name in levels else "Bridged {} linearly."
+            count += 0 if absent is None else int(absent.sum())
+        if count:
+            where = table.describe(filled[0]) if len(filled) else frame.describe(absent)
+            what = f"{counted(count, 'missing value')} of {name!r}"
+            repairs.add(note.format(what), f"{name!r} is missing in {where}")
+        if name in levels and training:
+            fitted = frame.levels[name] = training.levels[name]
+            values = match_levels(values, levels[name], fitted, name, frame.describe_trial)
+        elif name in levels:
+            values, frame.levels[name] = used_levels(values, levels[name])
+        frame.inputs[name] = values.astype(np.int32) if name in levels else values
+    for name, values in outputs.items():
+        values = place(values, linear=False)
+        frame.outputs[name] = values if own is None else np.where(own, values, np.nan)
+    if response is not None and (unseen := frame.rows() > frame.observed()).any():
         repairs.add(
-            f"Left out {counted(np.count_nonzero(absent), 'missing value')} of {response!r}.",
-            f"{response!r} is missing in {frame.describe(absent)}",
+            f"Left out {counted(np.count_nonzero(unseen), 'missing value')} of {response!r}.",
+            f"{response!r} is missing in {frame.describe(unseen)}",
         )
     return frame
 
 
-def new_frame(table: Table, training: ModelFrame, time: str, repairs: Repairs) -> ModelFrame:
-    """Read new trials, treating each column as the training data's was."""
-    names = {**table.names, time: table.time}
-    inputs: dict[str, Input] = {}
-    for name, fitted in training.inputs.items():
+def _read_inputs(
+    table: Table, names: dict[str, Any], like: Formula | ModelFrame
+) -> tuple[dict[str, Array], dict[str, pd.Index], dict[str, Array]]:
+    """Return the inputs, the levels of the factors among them, and the rows that each lacked.
+
+    A curve has a value for each sorted row, and is bridged. A trial-level covariate is N x 1.
+    """
+    inputs, levels, gaps = {}, {}, {}
+    for name in like.inputs:
         if name not in names:
             raise ValueError(f"The fit uses {name!r}, but {not_a_column(name, names)}")
-        factor, condense = fitted.levels is not None, fitted.values.shape[1] == 1
-        inputs[name] = _read(table, names[name], factor, condense)
-        check_size(len(table.ids), table.sizes.max(), _count_curves(inputs))
-    outputs = {}
-    if all(name in names for name in training.outputs):
-        outputs = {name: table.numbers(names[name]) for name in training.outputs}
-    table = repair(table, inputs, outputs, None, repairs)
-    return _place(table, inputs, outputs, repairs, time, training)
-
-
-def _read(table: Table, label: object, factor: bool, condense: bool) -> Input:
-    """Read an input. With `condense`, keep one value a trial if it has no more."""
-    if factor:
-        values, levels = table.codes(table.frame[label])
-    else:
-        text = label != table.time and not pd.api.types.is_numeric_dtype(table.frame[label].dtype)
-        remedy = " If the column is a factor, wrap it in C() in the formula." if text else ""
-        values, levels = table.numbers(label, remedy), None
-    by_trial = table.per_trial(values) if condense and label != table.time else None
-    gaps = np.flatnonzero(np.isnan(values))
-    return Input(values if by_trial is None else by_trial, levels, by_trial is None, gaps)
-
-
-def _count_curves(inputs: Mapping[str, Input]) -> int:
-    return sum(item.curve for item in inputs.values()) or 1
-
-
-def _place(
-    table: Table,
-    inputs: Mapping[str, Input],
-    outputs: Mapping[str, Array],
-    repairs: Repairs,
-    time: str,
-    training: ModelFrame | None,
-) -> ModelFrame:
-    """Carry repaired columns onto the nodes. The formula knows the time column as `time`."""
-    axis = training.axis if training else learn_axis(table)
-    nodes = find_nodes(table, axis, _count_curves(inputs))
-    added = None if nodes.share is None else nodes.share > 0
-    # On a grid an added node is an absent row. Elsewhere it only makes the integration finer.
-    absent = None if training or axis.grid is None else added
-    frame = ModelFrame(
-        axis=axis,
-        ids=table.ids.remove_unused_levels() if table.ids.nlevels > 1 else table.ids,
-        time=nodes.time,
-        length=nodes.length,
-        inputs={},
-        outputs={name: Variable(nodes.observe(values)) for name, values in outputs.items()},
-        inserted=added if absent is None else None,
-        cells=nodes.cells(table),
-    )
-    for name, item in inputs.items():
-        levels, count = item.levels, len(item.gaps)
-        if name == time:
-            last = np.minimum(np.arange(frame.shape[1]), nodes.length[:, None] - 1)
-            values = np.take_along_axis(nodes.time, last, axis=1)
-        elif item.curve:
-            values = nodes.place(item.values, linear=levels is None)
-            count += 0 if absent is None else int(absent.sum())
+        label, measured = names[name], names[name] != table.time
+        if isinstance(like, ModelFrame):
+            factor, curve = name in like.levels, like.inputs[name].shape[1] > 1
         else:
-            values = item.values[:, None]
-        if count:
-            where = table.describe(item.gaps[0]) if len(item.gaps) else frame.describe(absent)
-            repairs.add(item.note(name, count), f"{name!r} is missing in {where}")
-        if levels is not None:
-            if training:
-                fitted = training.inputs[name].levels
-                codes = match_levels(values, levels, fitted, name, frame.describe_trial)
-                levels = fitted
-            else:
-                codes, levels = used_levels(values, levels)
-            values = codes.astype(np.int32)
-        frame.inputs[name] = Variable(values, levels)
-    return frame
+            factor = measured and (like.only_as_factor(name) or is_factor(table.frame[label]))
+            curve = False
+        if factor:
+            values, levels[name] = table.codes(table.frame[label])
+        else:
+            text = measured and not pd.api.types.is_numeric_dtype(table.frame[label].dtype)
+            remedy = " If the column is a factor, wrap it in C() in the formula." if text else ""
+            values = table.numbers(label, remedy)
+        gaps[name] = np.flatnonzero(np.isnan(values))
+        if measured and not curve and (by_trial := table.per_trial(values)) is not None:
+            values = by_trial[:, None]
+        elif len(gaps[name]):
+            bridge(table, values, gaps[name], linear=not factor)
+        inputs[name] = values
+        check_size(len(table.ids), table.sizes.max(), _count_curves(inputs))
+    return inputs, levels, gaps
+
+
+def _count_curves(inputs: dict[str, Array]) -> int:
+    return sum(values.ndim == 1 for values in inputs.values()) or 1

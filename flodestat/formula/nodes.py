@@ -8,7 +8,7 @@ import numpy as np
 
 from flodestat.frames.cleaning import Locate, show
 from flodestat.frames.grid import NOISE, find_grid, nearest
-from flodestat.frames.table import Table, check_size, interpolate
+from flodestat.frames.table import Table, check_size
 from flodestat.numerics.trials import Array
 
 
@@ -45,56 +45,6 @@ class Axis:
                 "there: keep to the range, in the units of the fit."
             )
         return np.clip(times, self.start, self.end)
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """Trials' nodes, and how to carry a sorted column onto them.
-
-    Attributes
-    ----------
-    time, length : ndarray
-        As in `Trials`.
-    left : ndarray of int, (N, J), or None
-        The sorted row at or before each node. None if the rows are exactly the nodes.
-    share : ndarray, (N, J), or None
-        How far each node lies towards the next row. None if every node is a row.
-    """
-
-    time: Array
-    length: Array
-    left: Array | None = None
-    share: Array | None = None
-
-    def own(self) -> Array:
-        """Return which nodes are rows of the table."""
-        used = np.arange(self.time.shape[1]) < self.length[:, None]
-        return used if self.share is None else used & (self.share == 0)
-
-    def place(self, values: Array, linear: bool) -> Array:
-        """Return an input at the nodes: interpolated, or else keeping its last value."""
-        if self.left is None:
-            return values.reshape(len(self.length), -1)
-        if linear and self.share is not None:
-            return interpolate(values, self.left, self.share)
-        return values[self.left]
-
-    def observe(self, values: Array) -> Array:
-        """Return a response at the nodes: NaN wherever there is no row."""
-        placed = self.place(values, linear=False)
-        return placed if self.left is None else np.where(self.own(), placed, np.nan)
-
-    def cells(self, table: Table) -> Array | None:
-        """Return each frame row's position in a flat N x J array: -1 for none, None if its own."""
-        if self.left is None and table.order is None:
-            return None
-        cells = np.full(len(table.frame), -1)
-        if self.left is None:
-            cells[table.order] = np.arange(table.offsets[-1])
-        else:
-            own = self.own()
-            cells[table.positions()[self.left[own]]] = np.flatnonzero(own)
-        return cells
 
 
 def learn_axis(table: Table) -> Axis:
@@ -135,25 +85,28 @@ def _refuse_running_clock(table: Table) -> None:
         )
 
 
-def _snap(times: Array, joined: Array, axis: Axis) -> Array:
-    """Move times onto the grid points that they round to, unless two would land on one."""
-    if axis.grid is None:
-        return times
-    target = axis.grid[nearest(axis.grid, times)]
-    snapped = np.where(np.abs(target - times) <= axis.rounding, target, times)
-    clash = np.flatnonzero(joined & (snapped[1:] <= snapped[:-1]))
-    snapped[clash], snapped[clash + 1] = times[clash], times[clash + 1]
-    return snapped
+def find_nodes(table: Table, axis: Axis, curves: int) -> tuple[Array, Array, Array | None, Array]:
+    """Return each trial's own times, with the grid's points or even splits between them.
 
-
-def find_nodes(table: Table, axis: Axis, curves: int) -> Nodes:
-    """Return each trial's own times, with the grid's points or even splits between them."""
-    sizes, grid = table.sizes, axis.grid
-    check_size(len(sizes), sizes.max(), curves)
+    Returns
+    -------
+    time, length : ndarray
+        As in `Trials`.
+    left : ndarray of int, (N, J), or None
+        The sorted row at or before each node. None if the rows are exactly the nodes.
+    share : ndarray, (N, J), or empty if `left` is None
+        How far each node lies towards the next row.
+    """
+    grid = axis.grid
     if table.rectangular and grid is not None and np.array_equal(table.stamps, grid):
-        return Nodes(grid[None, :], sizes)
+        return grid[None, :], table.sizes, None, np.zeros(0)
     joined = np.diff(table.owners()) == 0  # whether a row and the next are in one trial
-    times = _snap(axis.clip(table.times(), table.describe), joined, axis)
+    times = axis.clip(table.times(), table.describe)
+    if grid is not None:  # times move onto the points they round to, unless two would land on one
+        given, target = times, grid[nearest(grid, times)]
+        times = np.where(np.abs(target - given) <= axis.rounding, target, given)
+        clash = np.flatnonzero(joined & (times[1:] <= times[:-1]))
+        times[clash], times[clash + 1] = given[clash], given[clash + 1]
     steps = np.append(np.diff(times) * joined, 0.0)
     if (repeats := joined & (steps[:-1] <= 0)).any():
         raise ValueError(
@@ -172,8 +125,6 @@ def find_nodes(table: Table, axis: Axis, curves: int) -> Nodes:
     # Number the nodes through all trials; padding repeats a trial's last node.
     last = np.minimum(np.arange(length.max()), length[:, None] - 1)
     node = last + (np.cumsum(length) - length)[:, None]
-    if not extra.any():
-        return Nodes(_shared(times[node], length), length, node)
     left = np.repeat(np.arange(len(times)), extra + 1)[node]
     rank = node - (np.cumsum(extra + 1) - extra - 1)[left]
     time, share, new = times[left], np.zeros(node.shape), rank > 0
@@ -183,11 +134,6 @@ def find_nodes(table: Table, axis: Axis, curves: int) -> Nodes:
     else:
         time[new] = grid[after[before] + rank[new] - 1]
     share[new] = (time[new] - times[before]) / steps[before]
-    return Nodes(_shared(time, length), length, left, share)
-
-
-def _shared(time: Array, length: Array) -> Array:
-    """Return one row of times if every trial's are the beginning of it."""
     longest = time[[length.argmax()]]
-    padding = np.arange(time.shape[1]) >= length[:, None]
-    return longest if ((time == longest) | padding).all() else time
+    shared = ((time == longest) | (np.arange(time.shape[1]) >= length[:, None])).all()
+    return longest if shared else time, length, left, share

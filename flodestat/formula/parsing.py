@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import functools
 import re
+import symtable
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +20,8 @@ from patsy.parse_formula import parse_formula
 from flodestat.frames.cleaning import not_a_column
 from flodestat.numerics.trials import Array
 
-#: Calls that say how a term acts, and leave its values as they are. `_check_expression` checks
-#: their arguments, and `parse` records them on the `Expression`.
+#: Calls that say how a term acts, and leave its values as they are. `_expression` checks
+#: their arguments, and records them on the `Expression`.
 SPECIAL = ("const",)
 
 _PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
@@ -130,26 +131,13 @@ def parse(text: str, available: Sequence[str]) -> Formula:
             'triceps", and quote an unusual name as Q("EMG (mV)").'
         ) from None
 
-    def expression(code: str) -> Expression:
-        used = {m[0]: columns[int(m[1])] for m in _PLACEHOLDER.finditer(code)}
-        if code in used:
-            return Expression(code, used[code], tuple(used.items()))
-        tree = _check_expression(code, columns, available)
-        return Expression(
-            code,
-            restore(code, columns),
-            tuple(used.items()),
-            tuple(_free_names(tree).items()),
-            bool(_const_calls(tree)),
-        )
-
     constant_intercept = ["const(1)"] in right
     if constant_intercept:
         right = [[], *(term for term in right if term not in ([], ["const(1)"]))]
     if any("const(1)" in term for term in (*left, *right)):
         raise ValueError("const(1) is a term of its own. For const(1):x, write const(x).")
-    terms = tuple(tuple(map(expression, term)) for term in right)
-    responses = [expression(code) for term in left for code in term]
+    terms = tuple(tuple(_expression(code, columns, available) for code in term) for term in right)
+    responses = [_expression(code, columns, available) for term in left for code in term]
     if powered:
         name = restore(powered, columns)
         raise ValueError(f"In a formula, {name}**2 means just {name}. Write I({name}**2).")
@@ -181,7 +169,7 @@ def _substitute(formula: str, columns: Sequence[str]) -> tuple[str, tuple[str, .
             if name not in columns:
                 name = re.sub(r"""\\(["'\\])""", r"\1", name)
         if name not in columns:
-            raise ValueError(f"In the formula, {not_a_column(name, columns)}")
+            raise unknown(name, columns)
         return f"_column{found.setdefault(name, len(found))}_"
 
     return re.sub(pattern, replace, formula).replace("\n", " "), tuple(found)
@@ -199,36 +187,20 @@ def restore(code: str, columns: Sequence[str], quote: bool = False) -> str:
     return _PLACEHOLDER.sub(replace, code)
 
 
-def _free_names(tree: ast.AST) -> dict[str, bool]:
-    """Return the names that an expression looks up, columns aside, and whether each is called."""
-    nodes = list(ast.walk(tree))
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    called = set()
-    for node in nodes:
-        if isinstance(node, ast.Call):
-            root = node.func
-            while isinstance(root, ast.Attribute):
-                root = root.value
-            called.add(getattr(root, "id", None))
-    return {
-        node.id: node.id in called
-        for node in nodes
-        if isinstance(node, ast.Name)
-        and node.id not in bound
-        and not _PLACEHOLDER.fullmatch(node.id)
-    }
-
-
-def _check_expression(code: str, columns: Sequence[str], available: Sequence[str]) -> ast.expr:
+def _expression(code: str, columns: Sequence[str], available: Sequence[str]) -> Expression:
     """Parse one of a formula's factors, refusing Python that does not mean what was intended."""
     shown = restore(code, columns)
+    used = {match[0]: columns[int(match[1])] for match in _PLACEHOLDER.finditer(code)}
+    if code in used:
+        return Expression(code, shown, tuple(used.items()))
+    if re.fullmatch(r"\w+(\.\w+)*", code):
+        raise unknown(shown, available)
     try:
         tree = ast.parse(code.strip(), mode="eval").body
+        symbols = symtable.symtable(code.strip(), "formula", "eval").get_symbols()
     except SyntaxError:
-        if re.fullmatch(r"[\w. ]+", code):
-            name = shown.replace(" .", ".")  # patsy has spaced out the tokens of "paw.1"
-            raise ValueError(f"In the formula, {not_a_column(name, available)}") from None
+        if re.fullmatch(r"[\w. ]+", code):  # patsy has spaced out the tokens of "paw.1"
+            raise unknown(shown.replace(" .", "."), available) from None
         raise ValueError(
             f"The formula's {shown!r} is not a column or a Python expression. Quote an unusual "
             'name as Q("EMG (mV)"); write an interaction in const as const(x):z.'
@@ -241,29 +213,29 @@ def _check_expression(code: str, columns: Sequence[str], available: Sequence[str
         )
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
         raise ValueError(f"The formula has {shown!r}, but '^' is not a power. Write I(x**2).")
-    if re.fullmatch(r"\w+(\.\w+)+", code):
-        raise ValueError(f"In the formula, {not_a_column(shown, available)}")
-    for call in _const_calls(tree):
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    consts = [call for call in calls if getattr(call.func, "id", None) == "const"]
+    for call in consts:
         if len(call.args) != 1 or isinstance(call.args[0], ast.BinOp):
             raise ValueError(
                 f"In {shown!r}, const takes one variable. Write const(x) + const(z) for two "
                 "coefficients, or const(I(x + z)) for arithmetic."
             )
-    if not _PLACEHOLDER.search(code):
-        unknown = [name for name, called in _free_names(tree).items() if not called]
-        if unknown:
-            raise ValueError(
-                f"In the formula, {not_a_column(unknown[0], available)} "
-                "A formula takes no variables from outside the data."
-            )
+    free = [s.get_name() for s in symbols if not s.is_assigned() and s.get_name() not in used]
+    lookups = {name: bool(re.search(rf"(?<![\w.]){name}(\.\w+)*\(", code)) for name in free}
+    if not used:
+        if names := [name for name, called in lookups.items() if not called]:
+            raise unknown(names[0], available)
         raise ValueError(f"The formula's {shown!r} uses no column of the data. Remove it.")
-    return tree
+    return Expression(code, shown, tuple(used.items()), tuple(lookups.items()), bool(consts))
 
 
-def _const_calls(tree: ast.AST) -> list[ast.Call]:
-    """Return an expression's calls of ``const``."""
-    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return [call for call in calls if getattr(call.func, "id", None) == "const"]
+def unknown(name: str, available: Sequence[str]) -> ValueError:
+    """Return the error for a name that is neither a column nor a function."""
+    return ValueError(
+        f"In the formula, {not_a_column(name, available)} A formula takes no variables from "
+        "outside the data: add it as a column, or write its value in."
+    )
 
 
 def reason(error: Exception) -> str:

@@ -103,11 +103,15 @@ class Table:
         """Put one value for each row of the frame in sorted order."""
         return values if self.order is None else values[self.order]
 
+    def count(self, rows: Array) -> Array:
+        """Return how many of each trial's sorted rows are in a mask."""
+        return self.sizes if rows.all() else np.add.reduceat(rows, self.starts, dtype=int)
+
     def take(self, used: Array) -> Table:
         """Return the table of the sorted rows in a mask, without the trials that have none."""
         if used.all():
             return self
-        sizes = np.add.reduceat(used, self.starts, dtype=int)
+        sizes = self.count(used)
         return replace(
             self,
             ids=self.ids if sizes.all() else self.ids[sizes > 0],
