@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from flodestat.frames.cleaning import clock, show
-from flodestat.frames.table import Table, check_size, refuse_repeats, sort_rows
+from flodestat.frames.table import Table, check_size, read_table
 from flodestat.numerics.trials import Array
+
+_TURN = "It looks transposed: pass its .T."
 
 
 def _floats(values: Any, name: str) -> Array:
@@ -35,15 +37,25 @@ def _times(time: Any, shape: tuple[int, ...], name: str) -> tuple[Array, str | N
     given = np.asarray(time)
     if given.shape not in (shape, shape[1:]):
         turned = given.shape in (shape[:1], shape[::-1])
-        remedy = "It looks transposed: pass its .T." if turned else "Give one time a column."
         raise ValueError(
             f"{name} has shape {shape}, read as trials x times, but `time` has shape "
-            f"{given.shape}. {remedy}"
+            f"{given.shape}. {_TURN if turned else 'Give one time a column.'}"
         )
     values, unit = clock(pd.Series(given.ravel(), name="time"), lambda i: f"position {i}")
     if given.ndim == 1 and np.isnan(values).any():
         raise ValueError("`time` has a missing value. Give every column of the arrays a time.")
     return values.reshape(given.shape), unit
+
+
+def stack(columns: Mapping[Any, Any], width: int, padded: bool) -> pd.DataFrame:
+    """Return the long frame of N x J arrays and of pandas arrays with a value for each trial.
+
+    If the times are `padded`, the rows in which every N x J array is missing are left out.
+    """
+    flat = {name: v.flatten() if v.ndim == 2 else v.repeat(width) for name, v in columns.items()}
+    frame = pd.DataFrame(flat, copy=False)
+    curves = [name for name, values in columns.items() if values.ndim == 2]
+    return frame.dropna(how="all", subset=curves, ignore_index=True) if padded else frame
 
 
 def arrays_to_long(arrays: Mapping[str, Any], time: Any) -> tuple[pd.DataFrame, str | None]:
@@ -52,46 +64,33 @@ def arrays_to_long(arrays: Mapping[str, Any], time: Any) -> tuple[pd.DataFrame, 
         raise TypeError('Pass the arrays by name, as in {"paw": paw, "biceps": biceps}.')
     if "time" in arrays:
         raise ValueError("An array is named 'time'. Pass the times as `time`, or rename it.")
-    remedy = "Pass trials x times for a curve, or one value a trial for a covariate."
-    curves, covariates = {}, {}
+    columns = {}
     for name, values in arrays.items():
         try:
             array = np.asarray(values)
         except ValueError:  # rows of unequal length, which _floats reports
             array = _floats(values, show(name))
-        if array.ndim == 2:
-            curves[name] = _floats(values, show(name)) if np.ma.is_masked(values) else array
-        elif array.ndim == 1:
-            covariates[name] = pd.Series(values).array
+        if array.ndim == 1:
+            columns[name] = pd.Series(values).array
         else:
-            raise ValueError(f"{show(name)} has shape {array.shape}. {remedy}")
-    if not curves:
+            columns[name] = _floats(values, show(name)) if np.ma.is_masked(values) else array
+    first = next((name for name, array in columns.items() if array.ndim == 2), None)
+    if first is None:
         raise ValueError("No array is trials x times. Pass at least one two-dimensional array.")
-    first = next(iter(curves))
-    count, width = shape = curves[first].shape
+    count, width = shape = columns[first].shape
     times, unit = _times(time, shape, show(first))
-    for name, array in {**curves, **covariates}.items():
+    for name, array in columns.items():
         if array.shape not in (shape, (count,)):
-            if array.shape == shape[::-1]:
-                remedy = "It looks transposed: pass its .T."
+            remedy = "Pass trials x times for a curve, or one value a trial for a covariate."
             raise ValueError(
                 f"{show(name)} has shape {array.shape}, but {show(first)} has {count} trials x "
-                f"{width} times. {remedy}"
+                f"{width} times. {_TURN if array.shape == shape[::-1] else remedy}"
             )
-    ids = covariates.pop("trial", np.arange(count))
-    if "trial" in curves or not pd.Index(ids).is_unique:
+    ids = columns.pop("trial", np.arange(count))
+    if ids.ndim == 2 or not pd.Index(ids).is_unique:
         raise ValueError("'trial' names the trials, so it must hold one distinct id for each.")
-    columns = {"trial": ids.repeat(width), "time": np.broadcast_to(times, shape).flatten()}
-    for name in arrays:
-        if name != "trial":
-            columns[name] = (
-                curves[name].flatten() if name in curves else covariates[name].repeat(width)
-            )
-    frame = pd.DataFrame(columns, copy=False)
-    if np.isnan(times).any():  # padding, unless it comes with data
-        padding = frame[["time", *curves]].isna().all(axis=1)
-        frame = frame[~padding].reset_index(drop=True)
-    return frame, unit
+    columns = {"trial": ids, "time": np.broadcast_to(times, shape), **columns}
+    return stack(columns, width, bool(np.isnan(times).any())), unit
 
 
 def training_table(endog: Any, exog: Any, time: Any) -> tuple[Table, list[str]]:
@@ -168,7 +167,7 @@ def _table(
     sizes = timed.sum(axis=1)
     if not sizes.all():
         raise ValueError(f"`time` is all NaN in trial {sizes.argmin()}. Leave the trial out.")
-    stamps = np.broadcast_to(times, timed.shape)[timed]
-    rows = sort_rows(np.cumsum(sizes) - sizes, np.arange(count), stamps)
-    table = refuse_repeats(Table(frame, ("trial",), "time", units, ids, *rows))
-    return table if timed.all() else replace(table, order=table.sort(np.flatnonzero(timed)))
+    keys = {"trial": ids.repeat(sizes), "time": np.broadcast_to(times, timed.shape)[timed]}
+    table = read_table(pd.DataFrame(keys, copy=False), "trial", "time")
+    order = table.order if timed.all() else table.sort(np.flatnonzero(timed))
+    return replace(table, frame=frame, units=units, ids=ids, order=order)

@@ -1,4 +1,8 @@
-"""Finding a table's columns, and reading any dtype as numbers or as a factor."""
+"""Finding a table's columns, and reading any dtype as numbers or as a factor.
+
+`float` reads the values, because ``pandas.to_numeric`` takes a Fraction, or a number beside a
+non-breaking space, for text.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +51,12 @@ def not_a_column(name: Any, columns: Iterable[Any]) -> str:
     return f"{show(name)} is not a column of the data.{hint} The columns are {listing(names, 12)}."
 
 
+def need(frame: pd.DataFrame, name: Any, remedy: str) -> None:
+    """Refuse a frame that lacks a column."""
+    if name not in frame.columns:
+        raise ValueError(f"{not_a_column(name, frame.columns)} {remedy}")
+
+
 def check_frame(frame: Any) -> None:
     """Refuse anything but a DataFrame with rows and with one name to a column."""
     if not isinstance(frame, pd.DataFrame):
@@ -66,16 +76,6 @@ def check_frame(frame: Any) -> None:
         )
 
 
-def plain_index(values: Any) -> pd.Index:
-    """Return distinct values as an Index that depends on them, not on how they were stored."""
-    index = pd.Index(values, tupleize_cols=False)
-    if isinstance(index, pd.CategoricalIndex):
-        index = index.categories.take(index.codes)
-    if isinstance(index.dtype, np.dtype) and index.dtype != object:
-        return index.copy(deep=True)
-    return pd.Index(index.tolist(), tupleize_cols=False)
-
-
 def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return codes, -1 where missing, and the levels in use: sorted, or in category order."""
     try:
@@ -90,7 +90,12 @@ def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
             f"Column {show(column.name)} holds lists or other containers. "
             "Give each value a row of its own, for example with DataFrame.explode."
         ) from None
-    return codes, plain_index(levels)
+    # The levels must depend on the values, not on how they were stored.
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.categories.take(levels.codes)
+    if isinstance(levels.dtype, np.dtype) and levels.dtype != object:
+        return codes, levels.copy(deep=True)
+    return codes, pd.Index(levels.tolist(), tupleize_cols=False)
 
 
 def _parse(levels: pd.Index) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from flodestat.frames import retiming
 from flodestat.frames.arrays import arrays_to_long
-from flodestat.frames.cleaning import counted, elapsed_unit, listing, not_a_column
+from flodestat.frames.cleaning import counted, elapsed_unit, listing, need, not_a_column
 from flodestat.frames.table import Table, read_table
 from flodestat.frames.viewing import column_view, outline, plot_curves
 from flodestat.frames.wide import wide_to_long
@@ -65,8 +65,7 @@ class FunctionalDataFrame:
     ) -> None:
         table = read_table(frame, trial, time)
         for name in units or {}:
-            if name not in frame.columns:
-                raise ValueError(f"In `units`, {not_a_column(name, frame.columns)}")
+            need(frame, name, "Correct its name in `units`.")
         frame = retiming.with_times(table, table.times()) if time in table.units else frame.copy()
         frame.index = frame.index.copy(deep=True)
         self._table = replace(table, frame=frame, units={**(units or {}), **table.units})
@@ -234,7 +233,9 @@ class FunctionalDataFrame:
         units = dict(table.units)
         if unit := elapsed_unit(units.get(table.time)):
             units[table.time] = unit
-        return type(self)(retiming.aligned(table), table.trial, table.time, units=units)
+        times = table.times()
+        frame = retiming.with_times(table, times - np.repeat(times[table.starts], table.sizes))
+        return type(self)(frame, table.trial, table.time, units=units)
 
     def normalize_time(self, n_points: int | None = 100) -> FunctionalDataFrame:
         """Return the data with each trial stretched to run from 0 to 1.

@@ -1,4 +1,4 @@
-"""Trials on a new time axis: cut from a recording, started at 0, or stretched from 0 to 1."""
+"""Trials on a new time axis: cut from a recording, or stretched from 0 to 1."""
 
 from __future__ import annotations
 
@@ -7,35 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import check_frame, clock, listing, not_a_column, show
+from flodestat.frames.cleaning import check_frame, clock, listing, need, show
 from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
 
 
 def _windows(events: Any) -> tuple[pd.Series, pd.DataFrame]:
     """Return all the starts followed by all the ends, and the trials' covariates."""
+    covariates = pd.DataFrame()
     if isinstance(events, pd.DataFrame) and {"start", "end"} <= set(events.columns):
-        bounds, rest = events[["start", "end"]], events.drop(columns=["start", "end"])
+        events, covariates = events[["start", "end"]], events.drop(columns=["start", "end"])
     elif np.ndim(events) == 1:
         marks = pd.Series(events).array
-        bounds, rest = pd.DataFrame({"start": marks[:-1], "end": marks[1:]}), pd.DataFrame()
-    else:
-        bounds, rest = pd.DataFrame(events if np.ndim(events) == 2 else []), pd.DataFrame()
-    if bounds.shape[1] != 2 or bounds.empty:
+        events = pd.DataFrame({"start": marks[:-1], "end": marks[1:]})
+    if np.shape(events)[1:] != (2,) or not len(events):
         raise ValueError(
             "`events` must be two or more event times, (start, end) pairs, or a DataFrame "
             "with the columns 'start' and 'end'."
         )
-    edges = pd.concat([bounds.iloc[:, 0], bounds.iloc[:, 1]], ignore_index=True)
-    return edges.rename("events"), rest
+    return pd.concat(edge for _, edge in pd.DataFrame(events).items()).rename("events"), covariates
 
 
 def _one_clock(stamps: pd.Series, edges: pd.Series) -> tuple[Array, Array, str | None]:
     """Return a recording's times and its events as floats with one origin, and their unit."""
     if stamps.dtype.kind == "M" or edges.dtype.kind == "M":
         try:
-            origin = stamps.min()
-            stamps, edges = stamps - origin, edges - origin
+            stamps, edges = stamps - stamps.min(), edges - stamps.min()
         except TypeError:
             raise TypeError(
                 f"Column {show(stamps.name)} and `events` must both be dates, with or without "
@@ -56,8 +53,7 @@ def recording_to_long(
     check_frame(frame)
     if time not in frame.columns and time in frame.index.names:
         frame = frame.reset_index()
-    if time not in frame.columns:
-        raise ValueError(f"{not_a_column(time, frame.columns)} Name the clock with `time=`.")
+    need(frame, time, "Name the clock with `time=`.")
     edges, covariates = _windows(events)
     for name in frame.columns:
         if name == "trial" or name in covariates.columns:
@@ -154,12 +150,6 @@ def with_times(table: Table, times: Array) -> pd.DataFrame:
     frame = table.frame.copy()
     frame[table.time] = column
     return frame
-
-
-def aligned(table: Table) -> pd.DataFrame:
-    """Return the frame with each trial's first time subtracted from its times."""
-    times = table.times()
-    return with_times(table, times - np.repeat(times[table.starts], table.sizes))
 
 
 def normalized(table: Table, n_points: int | None) -> pd.DataFrame:

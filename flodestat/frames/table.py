@@ -1,4 +1,8 @@
-"""A checked long table: which rows make up each trial, and in what order."""
+"""A checked long table: which rows make up each trial, and in what order.
+
+pandas' groupby and sort_values would hold several integers for each row. A table that is already
+in order is described here by one for each trial, which is what lets a million trials fit in memory.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import (
-    check_frame,
-    clock,
-    factorize,
-    is_factor,
-    not_a_column,
-    numbers,
-    show,
-)
+from flodestat.frames.cleaning import check_frame, clock, factorize, is_factor, need, numbers, show
 from flodestat.numerics.trials import Array
 
 #: The most cells in one trials x time array, and in all of a design's together.
@@ -202,11 +198,9 @@ def read_table(frame: Any, trial: Any, time: Any) -> Table:
     for role, name in roles:
         if not isinstance(name, str | int | np.integer):
             raise TypeError(f"`{role}` must be the name of a column, not {type(name).__name__}.")
-        if name not in frame.columns:
-            remedy = f"Name the {role} column with `{role}=`."
-            if name in frame.index.names:
-                remedy = "It is in the index: call reset_index() first."
-            raise ValueError(f"{not_a_column(name, frame.columns)} {remedy}")
+        if name in frame.index.names:
+            need(frame, name, "It is in the index: call reset_index() first.")
+        need(frame, name, f"Name the {role} column with `{role}=`.")
     if not names or len({*names, time}) < len(roles):
         raise ValueError("`trial` and `time` must name different columns, at least one each.")
 
@@ -222,7 +216,15 @@ def read_table(frame: Any, trial: Any, time: Any) -> Table:
             " Every row needs a time: fill it in, or drop the row."
         )
     units = {time: unit} if unit else {}
-    return refuse_repeats(Table(frame, names, time, units, ids, *sort_rows(heads, codes, times)))
+    table = Table(frame, names, time, units, ids, *_sort(heads, codes, times))
+    repeats = table.steps() <= 4 * np.spacing(np.abs(table.stamps).max())  # 0.1 + 0.2 repeats 0.3
+    if repeats.any():
+        raise ValueError(
+            f"There is more than one row for {table.describe(int(np.argmax(repeats)))}. "
+            "Drop or average the repeated rows. If trial numbers restart for each subject or "
+            'session, name both columns, as in trial=["mouse", "cycle"].'
+        )
+    return table
 
 
 def _find_trials(columns: list[pd.Series]) -> tuple[pd.Index, Array, Array]:
@@ -250,7 +252,7 @@ def _find_trials(columns: list[pd.Series]) -> tuple[pd.Index, Array, Array]:
     return ids[np.unique(codes, return_index=True)[1]], heads, codes
 
 
-def sort_rows(heads: Array, codes: Array, times: Array) -> tuple[Array, Array | None, Array]:
+def _sort(heads: Array, codes: Array, times: Array) -> tuple[Array, Array | None, Array]:
     """Return a table's offsets, order and stamps, from runs of rows of the trials `codes`."""
     offsets, order = np.append(heads, len(times)), None
     rising = times[1:] > times[:-1]
@@ -263,15 +265,3 @@ def sort_rows(heads: Array, codes: Array, times: Array) -> tuple[Array, Array | 
     if (np.diff(offsets) == width).all() and (times.reshape(-1, width) == times[:width]).all():
         times = times[:width]
     return offsets, order, times.copy()
-
-
-def refuse_repeats(table: Table) -> Table:
-    """Return a table if no trial has two rows for one time, as 0.3 and 0.1 + 0.2 are."""
-    repeats = table.steps() <= 4 * np.spacing(np.abs(table.stamps).max())
-    if repeats.any():
-        raise ValueError(
-            f"There is more than one row for {table.describe(int(np.argmax(repeats)))}. "
-            "Drop or average the repeated rows. If trial numbers restart for each subject or "
-            'session, name both columns, as in trial=["mouse", "cycle"].'
-        )
-    return table

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat._plotting import BLUE, axis_label, panels
-from flodestat.frames.cleaning import counted, is_factor, not_a_column
+from flodestat.frames.cleaning import counted, is_factor, need
 from flodestat.frames.grid import find_grid, nearest
 from flodestat.frames.table import Table, check_size
 
@@ -71,8 +71,7 @@ def plot_curves(table: Table, columns: Any, ax: Any) -> Figure:
     if not names:
         raise ValueError("There is no numeric curve to draw. Name the columns with `columns=`.")
     for name in names:
-        if name not in frame.columns:
-            raise ValueError(not_a_column(name, frame.columns))
+        need(frame, name, "Name the curves to draw with `columns=`.")
     curves = [table.numbers(name) for name in names]
     figure, axes = panels(len(names), ax)
     from matplotlib.collections import LineCollection  # after panels has checked for matplotlib

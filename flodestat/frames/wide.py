@@ -1,4 +1,7 @@
-"""A long table from one with a row for each trial and a column for each point of a curve."""
+"""A long table from one with a row for each trial and a column for each point of a curve.
+
+``pandas.wide_to_long`` must be told the curves' names, and finding them is most of the work.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import check_frame, listing, not_a_column, show
+from flodestat.frames.arrays import stack
+from flodestat.frames.cleaning import check_frame, listing, need, show
 
 # Ways to read a wide table's column as a name and a position: paw_3, paw_0.25, paw3.
 _WHOLE = re.compile(r"(.+?)[._ ](-?\d+)")
@@ -66,8 +70,7 @@ def wide_to_long(frame: pd.DataFrame, time: Any, trial: Any) -> tuple[pd.DataFra
         trial, frame = "trial", frame.assign(trial=frame.index if usable else range(len(frame)))
     keys = list(trial) if isinstance(trial, list | tuple) else [trial]
     for key in keys:
-        if key not in frame.columns:
-            raise ValueError(f"{not_a_column(key, frame.columns)} Name the ids with `trial=`.")
+        need(frame, key, "Name the ids with `trial=`.")
     repeated = frame.duplicated(keys)
     if repeated.any():
         raise ValueError(
@@ -83,17 +86,11 @@ def wide_to_long(frame: pd.DataFrame, time: Any, trial: Any) -> tuple[pd.DataFra
             f"`time` must list one time for each of the curves' {len(points)} points, "
             f"but has shape {np.shape(time)}."
         )
-    used = {name for found in curves.values() for name in found.values()}
-    rows = np.repeat(np.arange(len(frame)), len(points))
-    long = frame[keys].iloc[rows].reset_index(drop=True)
-    long["time"] = np.tile(points if time is None else time, len(frame))
-    for stem, found in curves.items():
+    columns = {key: frame[key].array for key in keys}
+    columns["time"] = np.tile(points if time is None else time, (len(frame), 1))
+    for stem, found in curves.items():  # a curve "time" gives each trial times of its own
         block = frame[list(found.values())].set_axis(list(found), axis=1)
-        long[stem] = block.reindex(columns=points).to_numpy().flatten()
-    if "time" in curves:  # each trial has its own times, and may be padded
-        long = long.dropna(how="all", subset=list(curves))
-        rows, long = rows[long.index], long.reset_index(drop=True)
-    for name in frame.columns:
-        if name not in used and name not in keys:
-            long[name] = frame[name].array.take(rows)
-    return long, keys
+        columns[stem] = block.reindex(columns=points).to_numpy()
+    used = [name for found in curves.values() for name in found.values()]
+    columns |= {name: frame[name].array for name in frame.columns.drop(used + keys)}
+    return stack(columns, len(points), padded="time" in curves), keys
