@@ -11,8 +11,8 @@ X     inputs              (P, N, J)  the intercept is one of them
 L     `_integrate`        (J, J)     never stored
 D     effect design       (J, K)     L Θ
 b     coefficients        (P, K)
-m     trial_coefficients  (N, K)     posterior means of the trial effects
-C     trial_root          (K, K)     their shared covariance is root root'
+m     effects             (N, K)     posterior means of the trial effects
+C     effect_root         (K, K)     their shared covariance is root root'
 ====  ==================  =========  ==========================================
 """
 
@@ -145,30 +145,48 @@ def run_published(
     given = start_alpha if fixed_alpha is None else fixed_alpha
     problem = _Problem(response, inputs, n_basis, shrinkage)
     start = problem.search_alpha() if given is None else float(given)
-    state = _Iterate(problem, start, random_effects)
 
-    rows: list[list[float]] = []
+    # The order of the updates decides where the algorithm stops.
+    alpha, response, root = start, problem.response, problem.prior_root
+    coefficients, initial = problem.least_squares(alpha)[0], response[:, 0]
+    effects, effect_root = np.zeros((len(response), n_basis)), np.zeros((n_basis, n_basis))
+    trial_variance, coefficient_variance = START_VARIANCE * random_effects, START_VARIANCE
+    rows: list[tuple[float, ...]] = []
     converged, last_llf, last_rss = False, -np.inf, np.inf
-    for iteration in range(1, maxiter + 1):
-        state.iterate(
-            move_alpha=fixed_alpha is None, move_effects=random_effects and iteration > WARM_UP
-        )
-        rows.append([getattr(state, name) for name in HISTORY])
-        settled = abs(state.llf - last_llf) <= tol * response.size
-        worse = state.llf < last_llf or state.rss > last_rss
-        if settled or (iteration >= WATCH_FROM and worse):
-            converged = True
-            break
-        last_llf, last_rss = state.llf, state.rss
+    while not converged and len(rows) < maxiter:
+        forcing = problem.forcing(coefficients) + effects @ problem.splines.T
+        current = (forcing, initial, effect_root)
+        if fixed_alpha is None:
+            search = {"bounds": (max(0.0, alpha - 1), alpha + 1), "options": {"xatol": 1e-8}}
+            alpha = float(minimize_scalar(problem.expected_loss, args=current, **search).x)
+        noise = max(problem.expected_loss(alpha, *current) / response.size, problem.floor)
 
-    return PublishedFit(
-        start_alpha=start,
-        coefficients=state.coefficients,
-        initial_values=state.initial_values,
-        trial_coefficients=state.trial_coefficients,
-        converged=converged,
-        history=dict(zip(HISTORY, np.array(rows).T, strict=True)),
-    )
+        decay, design = _decay(alpha, problem.n_points), _integrate(alpha, problem.splines.T).T
+        remainder = response - effects @ design.T
+        target = remainder - np.outer(initial, decay)
+        coefficients = problem.regress(alpha, target, noise / coefficient_variance)
+        coefficient_variance = problem.roughness(coefficients)
+        forced = _integrate(alpha, problem.forcing(coefficients))
+        initial = (remainder - forced) @ decay / (decay @ decay)
+
+        marginal = response - forced - np.outer(initial, decay)
+        if random_effects and len(rows) >= WARM_UP:
+            # Inverting P / var_d + D' D / var directly fails when there is almost no noise.
+            _, singular, axes = np.linalg.svd(np.linalg.qr(design @ root, mode="r"))
+            information = np.pad(singular**2, (0, n_basis - len(singular))) / noise
+            effect_root = root @ axes.T / np.sqrt(1 / trial_variance + information)
+            effects = marginal @ (design @ effect_root @ effect_root.T / noise)
+            trial_variance = problem.roughness(effects) + problem.roughness(effect_root.T) * n_basis
+
+        rss = float(np.sum((marginal - effects @ design.T) ** 2))
+        llf = _loglike(marginal, design @ root, noise, trial_variance)
+        rows.append((llf, alpha, noise, trial_variance, coefficient_variance))
+        worse = len(rows) >= WATCH_FROM and (llf < last_llf or rss > last_rss)
+        converged = worse or abs(llf - last_llf) <= tol * response.size
+        last_llf, last_rss = llf, rss
+
+    history = dict(zip(HISTORY, np.array(rows).T, strict=True))
+    return PublishedFit(start, coefficients, initial, effects, bool(converged), history)
 
 
 def _decay(alpha: float, n_points: int) -> Array:
@@ -249,81 +267,25 @@ class _Problem:
             best = min(grid[grid >= 0], key=lambda alpha: self.least_squares(alpha)[1])
         return float(best)
 
+    def expected_loss(self, alpha: float, forcing: Array, initial: Array, root: Array) -> float:
+        """Return the sum of squares, averaged over trial effects with the covariance root root'."""
+        residuals = self.response - published_mean(alpha, forcing, initial)
+        rows = _integrate(alpha, (self.splines @ root).T)
+        return float(np.vdot(residuals, residuals) + len(residuals) * np.vdot(rows, rows))
 
-class _Iterate:
-    """The current estimates. Their order of updating decides where the algorithm stops."""
-
-    def __init__(self, problem: _Problem, alpha: float, random_effects: bool) -> None:
-        n_basis = len(problem.penalty)
-        self.problem = problem
-        self.alpha = alpha
-        self.coefficients = problem.least_squares(alpha)[0]
-        self.initial_values = problem.response[:, 0].copy()
-        self.trial_coefficients = np.zeros((len(problem.response), n_basis))
-        self.trial_root = np.zeros((n_basis, n_basis))
-        self.trial_variance = START_VARIANCE if random_effects else 0.0
-        self.coefficient_variance = START_VARIANCE
-        self.noise_variance = self.llf = self.rss = np.nan
-
-    def iterate(self, move_alpha: bool, move_effects: bool) -> None:
-        problem, response = self.problem, self.problem.response
-        self._update_alpha_and_noise(move_alpha)
-        decay = _decay(self.alpha, problem.n_points)
-        design = _integrate(self.alpha, problem.splines.T).T
-        if move_effects:
-            # Inverting P / var_d + D' D / var directly fails when there is almost no noise.
-            _, singular, axes = np.linalg.svd(np.linalg.qr(design @ problem.prior_root, mode="r"))
-            information = np.pad(singular**2, (0, len(axes) - len(singular))) / self.noise_variance
-            precision = 1 / self.trial_variance + information
-            self.trial_root = problem.prior_root @ axes.T / np.sqrt(precision)
-
-        remainder = response - self.trial_coefficients @ design.T
-        ridge = self.noise_variance / self.coefficient_variance
-        target = remainder - np.outer(self.initial_values, decay)
-        self.coefficients = problem.regress(self.alpha, target, ridge)
-        self.coefficient_variance = self._roughness(self.coefficients)
-
-        forced = _integrate(self.alpha, problem.forcing(self.coefficients))
-        self.initial_values = (remainder - forced) @ decay / (decay @ decay)
-        marginal = response - forced - np.outer(self.initial_values, decay)
-        if move_effects:
-            gain = design @ self.trial_root @ self.trial_root.T / self.noise_variance
-            self.trial_coefficients = marginal @ gain
-            spread = self._roughness(self.trial_root.T) * len(self.trial_root)
-            self.trial_variance = self._roughness(self.trial_coefficients) + spread
-
-        self.rss = float(np.sum((marginal - self.trial_coefficients @ design.T) ** 2))
-        self.llf = self._loglike(marginal, design)
-
-    def _update_alpha_and_noise(self, move_alpha: bool) -> None:
-        problem = self.problem
-        forcing = problem.forcing(self.coefficients) + self.trial_coefficients @ problem.splines.T
-
-        def expected_loss(alpha: float) -> float:
-            residuals = problem.response - published_mean(alpha, forcing, self.initial_values)
-            rows = _integrate(alpha, (problem.splines @ self.trial_root).T)
-            spread = len(residuals) * np.vdot(rows, rows)
-            return float(np.vdot(residuals, residuals) + spread)
-
-        if move_alpha:
-            bounds = (max(0.0, self.alpha - 1), self.alpha + 1)
-            found = minimize_scalar(expected_loss, bounds=bounds, options={"xatol": 1e-8})
-            self.alpha = float(found.x)
-        self.noise_variance = max(expected_loss(self.alpha) / problem.response.size, problem.floor)
-
-    def _roughness(self, coefficients: Array) -> float:
+    def roughness(self, coefficients: Array) -> float:
         """Return the mean penalty for each spline coefficient."""
-        total = float(np.vdot(coefficients @ self.problem.penalty, coefficients))
+        total = float(np.vdot(coefficients @ self.penalty, coefficients))
         return max(total / coefficients.size, TINY)
 
-    def _loglike(self, residuals: Array, design: Array) -> float:
-        """Return the log-likelihood, working in the eigenbasis of a trial's covariance."""
-        root = (design @ self.problem.prior_root).T
-        _, singular, directions = np.linalg.svd(root, full_matrices=False)
-        variances = self.noise_variance + self.trial_variance * singular**2
-        scores = residuals @ directions.T
-        outside = np.sum((residuals - scores @ directions) ** 2) / self.noise_variance
-        n_trials, n_points = residuals.shape
-        log_det = np.log(variances).sum() + (n_points - len(singular)) * np.log(self.noise_variance)
-        constant = n_trials * (n_points * np.log(2 * np.pi) + log_det)
-        return float(-(constant + outside + np.sum(scores**2 / variances)) / 2)
+
+def _loglike(residuals: Array, root: Array, noise: float, trial_variance: float) -> float:
+    """Return the log-likelihood, in the eigenbasis of ``noise I + trial_variance root root'``."""
+    _, singular, directions = np.linalg.svd(root.T, full_matrices=False)
+    variances = noise + trial_variance * singular**2
+    scores = residuals @ directions.T
+    outside = np.sum((residuals - scores @ directions) ** 2) / noise
+    n_trials, n_points = residuals.shape
+    log_det = np.log(variances).sum() + (n_points - len(singular)) * np.log(noise)
+    constant = n_trials * (n_points * np.log(2 * np.pi) + log_det)
+    return float(-(constant + outside + np.sum(scores**2 / variances)) / 2)
