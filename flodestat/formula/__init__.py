@@ -1,6 +1,6 @@
 """From a formula and a table to the engine's arrays. The layers above use only these names.
 
-A `Table` is trimmed and bridged (`gaps`), and the columns that the formula names (`parsing`) are
+A `Table` is bridged and trimmed (`gaps`), and the columns that the formula names (`parsing`) are
 put on each trial's nodes (`nodes`), which makes a `ModelFrame`. The formula's factors are evaluated
 on that (`factors`) and multiplied out (`columns`), which makes `Trials`. The `Encoder` takes these
 steps, and takes them again for new data.

@@ -23,8 +23,14 @@ from flodestat.numerics.trials import Array
 
 MAX_COLUMNS = 100
 
+
+def _mark(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+    """Mark values as categories, in place of any coding that they already have."""
+    return C(C(data).data, contrast, levels)
+
+
 # The caller's scope cannot replace these.
-_OWN = {"np": np, "C": C, "I": I, **dict.fromkeys(SPECIAL, I)}
+_OWN = {"np": np, "C": _mark, "I": I, **dict.fromkeys(SPECIAL, I)}
 
 
 def find_functions(

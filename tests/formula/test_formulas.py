@@ -103,6 +103,11 @@ def test_const_marks_every_column_of_its_terms(frame):
     np.testing.assert_array_equal(matrix(dataset), patsy.dmatrix("load + x:z + weight", frame))
 
 
+def test_the_outer_c_sets_the_coding(frame):
+    _, dataset = prepare("y ~ C(C(load, Sum))", frame)
+    np.testing.assert_array_equal(matrix(dataset), patsy.dmatrix("load", frame))
+
+
 def test_functions_and_modules_come_from_the_scope_and_variables_do_not(frame):
     scope = {"twice": lambda v: 2 * v, "math": math, "x": 0, "C": 3, "np": None, "k": 2}
     _, dataset = prepare("y ~ 0 + I(twice(x) * math.pi)", frame, scope=scope)
