@@ -1,4 +1,8 @@
-"""statsmodels tables and summaries in which text stays text in every format."""
+"""statsmodels tables and summaries in which text stays text in every format.
+
+`SimpleTable`'s own formats will not do: they escape nothing in HTML, quote nothing in CSV, and
+leave ``~`` and ``^`` active in LaTeX.
+"""
 
 from __future__ import annotations
 

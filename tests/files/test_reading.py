@@ -83,6 +83,13 @@ def test_ids_labels_and_truth_values_keep_their_meaning():
     assert frame.ok.tolist() == [True, False]
 
 
+def test_a_comment_is_told_from_a_row_that_pandas_would_read_alike():
+    rows = "#1,0,\n#1,0\n"
+    padded = pd.read_csv(io.StringIO(rows), names=range(3), dtype=str)
+    assert padded.duplicated().tolist() == [False, True]
+    assert read("trial,time,y\n" + rows).trial.tolist() == ["#1"]
+
+
 def test_an_ambiguous_mark_is_settled_by_other_columns_or_by_the_caller():
     text = "trial;time;y\n1;0;1,234\n1;1;2,500\n"
     with pytest.raises(ValueError, match=r"'1,234' in column 'y', line 2.*decimal="):
