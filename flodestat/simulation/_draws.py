@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
-from flodestat.simulation._quadrature import Array, bsplines
-from flodestat.simulation._study import Study
+from flodestat.simulation._quadrature import Array, Function, bsplines
+from flodestat.simulation._study import Study, evaluate
 
 INPUT_SPLINES = 7
 EFFECT_SPLINES = 10
+
+
+def splines(time: Array, size: int, study: Study, past: bool = False) -> Array:
+    """Evaluate the splines of a trial's random curve; with `past`, those of its lead-in first."""
+    if not study.lead_in:
+        return bsplines(time, size)
+    return bsplines(time, size, math.ceil(study.lead_in * (size - 3)) if past else 0)
+
+
+def with_constant(shapes: Array) -> Array:
+    """Append the shape that carries a level, along the last axis."""
+    return np.concatenate([shapes, np.ones_like(shapes[..., :1])], axis=-1)
+
+
+def effect_shapes(time: Array, study: Study, past: bool = False) -> Array:
+    """Evaluate the shapes of a trial effect: `splines` scaled by `trial_sd`, then a constant."""
+    scale = evaluate("trial_sd", study.trial_sd, np.maximum(time, 0.0))
+    if (scale < 0).any():
+        raise ValueError("trial_sd is negative at some times: it must be at least 0 from 0 to 1.")
+    return with_constant(scale[..., None] * splines(time, EFFECT_SPLINES, study, past))
 
 
 def departure_shapes(time: Array, inputs: Array, study: Study) -> Array:
@@ -31,8 +52,10 @@ class Responses(NamedTuple):
     intercept : ndarray, (J, 1)
     inputs : ndarray, (J, input shapes)
         Through the population's coefficient.
-    effects : ndarray, (J, EFFECT_SPLINES)
-        Of the splines that make up trial effects and departures from the intercept.
+    effects : ndarray, (J, EFFECT_SPLINES + 1)
+        Of `effect_shapes`.
+    baselines : ndarray, (J, EFFECT_SPLINES)
+        Of the splines that make up a subject's departure from the intercept.
     departures : ndarray, (J, EFFECT_SPLINES * input shapes)
         Of `departure_shapes`. Without subjects it has no columns.
     initial : ndarray, (J, order)
@@ -42,6 +65,7 @@ class Responses(NamedTuple):
     intercept: Array
     inputs: Array
     effects: Array
+    baselines: Array
     departures: Array
     initial: Array
 
@@ -51,6 +75,7 @@ class Draws:
     """Each trial's weights on the curves of `Responses`, a row a trial, and its subject.
 
     `departures` is (subjects, 2, EFFECT_SPLINES): from the intercept, then from the slope.
+    `input_curves` and `effect_curves` are the shapes that were weighed, (J, shapes).
     """
 
     inputs: Array
@@ -58,6 +83,9 @@ class Draws:
     initial: Array
     subjects: Array
     departures: Array
+    levels: Array
+    input_curves: Array
+    effect_curves: Array
 
     def mean(self, responses: Responses, rows: slice) -> Array:
         """Return the chosen trials' curves without trial effects or noise."""
@@ -67,25 +95,45 @@ class Draws:
         mean += self.initial[rows] @ responses.initial.T
         if self.subjects.size:
             own = self.departures[self.subjects[rows]]
-            mean += own[:, 0] @ responses.effects.T
+            mean += own[:, 0] @ responses.baselines.T
             for spline, curves in enumerate(np.hsplit(responses.departures, EFFECT_SPLINES)):
                 mean += (own[:, 1, spline, None] * inputs) @ curves.T
         return mean
 
 
 def draw(
-    study: Study, inputs: Array, initial_sd: list[float], rng: np.random.Generator
+    study: Study, shapes: Function, inputs: Array, initial_sd: list[float], rng: np.random.Generator
 ) -> tuple[Draws, Array]:
     """Draw the rest of the trials that have these inputs, and their stationary AR(1) noise."""
-    effects = rng.normal(0.0, study.trial_sd, (study.n_trials, EFFECT_SPLINES))
+    effects = np.pad(rng.standard_normal((study.n_trials, EFFECT_SPLINES)), [(0, 0), (0, 1)])
     initial = rng.normal(0.0, initial_sd, (study.n_trials, len(initial_sd)))
-    departures = rng.normal(0.0, study.group_sd, (study.n_groups or 0, 2, EFFECT_SPLINES))
+    spreads = np.array(study.group_spreads())[:, None]
+    departures = rng.normal(0.0, spreads, (study.n_groups or 0, 2, EFFECT_SPLINES))
     noise = rng.normal(0.0, study.noise_sd, (study.n_trials, study.n_points))
     if study.noise_ar:
         # The first sample keeps the stationary variance; the innovations after it have less.
         noise[:, 1:] *= np.sqrt(1 - study.noise_ar**2)
         noise = lfilter([1.0], [1.0, -study.noise_ar], noise, axis=1)
-    return Draws(inputs, effects, initial, _subjects(study), departures), noise
+    time, levels = np.linspace(0.0, 1.0, study.n_points), np.zeros(study.n_trials)
+    curves = shapes(time), effect_shapes(time, study)
+    return Draws(inputs, effects, initial, _subjects(study), departures, levels, *curves), noise
+
+
+def add_levels(draws: Draws, study: Study, holding: Array, rng: np.random.Generator) -> None:
+    """Shift each trial's response by its own level and its subject's.
+
+    A response moves by a constant if its start does, and a constant force holds it there. `holding`
+    is that force for a unit level, in each condition: alpha, the stiffness, or 1 without dynamics.
+    """
+    if study.level_sd:
+        draws.levels += rng.normal(0.0, study.level_sd, study.n_trials)
+        draws.effects[:, -1] = np.resize(holding, study.n_trials) * draws.levels
+    if study.group_level_sd:
+        levels = rng.normal(0.0, study.group_level_sd, len(draws.departures))
+        draws.levels += levels[draws.subjects]
+        # B-splines sum to 1, so a constant adds to every weight.
+        draws.departures[:, 0] += holding * levels[:, None]
+    draws.initial[:, :1] += draws.levels[:, None]
 
 
 def _subjects(study: Study) -> Array:

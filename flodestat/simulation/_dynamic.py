@@ -15,9 +15,14 @@ from flodestat.simulation._draws import (
     EFFECT_SPLINES,
     INPUT_SPLINES,
     Responses,
+    add_levels,
     departure_shapes,
     draw,
+    effect_shapes,
+    splines,
+    with_constant,
 )
+from flodestat.simulation._forcing import run_lead_in, white_motion
 from flodestat.simulation._quadrature import (
     Array,
     FineGrid,
@@ -32,6 +37,8 @@ from flodestat.simulation._study import Coefficient, Seed, Study, coefficients, 
 ALPHA, DAMPING, STIFFNESS = 4.0, 5.0, 120.0
 # The fine grid has to resolve the fastest decay, so its size is bounded by bounding that.
 MAX_RATE = 1e4
+# The fine grid also has to put a few cells between neighbouring knots.
+MAX_INPUT_SPLINES = 100
 
 
 def _spline(weights: list[float], time: Array) -> Array:
@@ -42,17 +49,22 @@ def _ramp(time: Array) -> Array:
     return 150 * (1 + time)
 
 
-def _sinusoids(time: Array) -> Array:
-    return np.stack([np.sin(np.pi * time + 1), np.cos(np.pi * time + 1)], axis=-1)
+def _input_shapes(size: int | None, study: Study, time: Array, past: bool = False) -> Array:
+    """Evaluate `size` splines, or else two sinusoids, and then a constant."""
+    if size is not None:
+        return with_constant(splines(time, size, study, past))
+    return with_constant(np.stack([np.sin(np.pi * time + 1), np.cos(np.pi * time + 1)], axis=-1))
 
 
-def _draw_inputs(order: int, n_trials: int, rng: np.random.Generator) -> tuple[Function, Array]:
-    """Return the input's shapes as a function of time, and each trial's weights on them."""
-    if order == 2:
-        return partial(bsplines, size=INPUT_SPLINES), rng.standard_normal((n_trials, INPUT_SPLINES))
-    # sin(a + shift) = cos(shift) sin(a) + sin(shift) cos(a): two shapes span every input.
-    scale, shift = rng.normal(1.0, 0.5, n_trials), rng.uniform(-0.8, 1.4, n_trials)
-    return _sinusoids, scale[:, None] * np.column_stack([np.cos(shift), np.sin(shift)])
+def _draw_inputs(size: int | None, n_trials: int, rng: np.random.Generator) -> Array:
+    """Draw each trial's weights on `_input_shapes`, leaving that of the constant at 0."""
+    if size is None:
+        # sin(a + shift) = cos(shift) sin(a) + sin(shift) cos(a): two shapes span every input.
+        scale, shift = rng.normal(1.0, 0.5, n_trials), rng.uniform(-0.8, 1.4, n_trials)
+        weights = scale[:, None] * np.column_stack([np.cos(shift), np.sin(shift)])
+    else:
+        weights = rng.standard_normal((n_trials, size))
+    return np.pad(weights, [(0, 0), (0, 1)])
 
 
 # The defaults for each order of dynamics: B_0 and B_1, and the spreads.
@@ -78,13 +90,20 @@ def simulate_flode(
     coef: Mapping[str, Coefficient] | None = None,
     noise_sd: float | None = None,
     noise_ar: float = 0.0,
-    trial_sd: float | None = None,
+    trial_sd: Coefficient | None = None,
     initial_sd: float | None = None,
     n_groups: int | None = None,
-    group_sd: float | None = None,
+    group_sd: float | Mapping[str, float] | None = None,
     order: int = 1,
     damping: float = DAMPING,
     stiffness: float = STIFFNESS,
+    level_sd: float = 0.0,
+    group_level_sd: float = 0.0,
+    force_noise_sd: float = 0.0,
+    input_splines: int | None = None,
+    input_level_sd: float = 0.0,
+    input_noise_sd: float = 0.0,
+    lead_in: float = 0.0,
 ) -> Simulation:
     """Simulate trials from a functional linear differential equation.
 
@@ -107,20 +126,44 @@ def simulate_flode(
         The standard deviation of the measurement noise.
     noise_ar : float
         The correlation of neighbouring samples of the noise, a stationary AR(1) process.
-    trial_sd : float, optional
-        The standard deviation of the coefficients of delta on 10 cubic B-splines.
+    trial_sd : float or callable, optional
+        The standard deviation of the coefficients of delta on 10 cubic B-splines. A function of an
+        array of times multiplies a delta whose coefficients are N(0, 1), so that trials can differ
+        mostly in one phase.
     initial_sd : float, optional
         The standard deviation of y(0). That of y'(0), when ``order=2``, is five times as large.
+        With `lead_in`, it describes the state at the start of the lead-in.
     n_groups : int, optional
         Nests the trials in this many subjects, numbered from 0 in the column ``subject``. The last
         has about three times as many trials as the first. Each has its own B_0 and B_1.
-    group_sd : float, optional
+    group_sd : float or mapping, optional
         The standard deviation of the coefficients, on 10 cubic B-splines, of a subject's
-        departures from B_0 and B_1.
+        departures from B_0 and B_1. A mapping gives one for each of ``"Intercept"`` and ``"x"``.
     order : {1, 2}
         The order of the equation.
     damping, stiffness : float
         The dynamics when ``order=2``.
+    level_sd : float
+        The standard deviation of a constant added to each trial's response, as when a marker is
+        placed again. Unlike a high start, it does not decay.
+    group_level_sd : float
+        The same for a constant that a subject's trials share. It needs `n_groups`, and one alpha.
+    force_noise_sd : float
+        Adds white noise to the force. This is the standard deviation of its integral from 0 to 1,
+        so its effect does not depend on `n_points`.
+    input_splines : int, optional
+        Gives x N(0, 1) weights on this many cubic B-splines, from 4 to 100. More splines make an
+        input that changes faster and takes more shapes, and so says more about the dynamics.
+    input_level_sd : float
+        The standard deviation of a constant added to each trial's input. It drives the response
+        as the rest of the input does.
+    input_noise_sd : float
+        The standard deviation of white noise in the recorded ``x``. It does not drive the response.
+    lead_in : float
+        How long the system has run before time 0, in trial lengths, up to 10. A trial's start is
+        then the result of its earlier input and effects, as when it is cut from a running record.
+        The splines of x and delta go on evenly into the past; the coefficients, a subject's
+        included, and `trial_sd` hold their values at time 0.
 
     Returns
     -------
@@ -150,6 +193,18 @@ def simulate_flode(
     (100, 50)
     >>> simulate_flode(alpha={"light": 2, "heavy": 6}, coef={"x": 20}, rng=0).alpha.to_dict()
     {'light': 2.0, 'heavy': 6.0}
+
+    Trials cut from a running record, in which the response and the input have slow levels:
+
+    >>> sim = simulate_flode(rng=0, input_splines=12, lead_in=1, level_sd=3, input_level_sd=0.7)
+
+    What is done to a response after it is recorded can be done to the table. Here it is smoothed,
+    and then each trial's first value is subtracted:
+
+    >>> from scipy.signal import butter, filtfilt
+    >>> frame = sim.data.to_frame()
+    >>> frame["y"] = frame.groupby("trial")["y"].transform(lambda y: filtfilt(*butter(2, 0.35), y))
+    >>> frame["y"] -= frame.groupby("trial")["y"].transform("first")
     """
     systems, dynamics = _dynamics(order, alpha, damping, stiffness)
     default = _SPREADS[order]
@@ -161,19 +216,47 @@ def simulate_flode(
         default["trial"] if trial_sd is None else trial_sd,
         n_groups,
         default["group"] if group_sd is None else group_sd,
+        level_sd,
+        group_level_sd,
+        input_level_sd,
+        input_noise_sd,
+        force_noise_sd,
+        lead_in,
     )
     initial_sd = default["initial"] if initial_sd is None else number("initial_sd", initial_sd)
     terms = coefficients(coef, *_COEFFICIENTS[order])
     if len(systems) > n_trials:
         raise ValueError(f"alpha has {len(systems)} levels, so n_trials must be at least that.")
+    if len(systems) > 1 and group_level_sd:
+        raise ValueError(
+            "group_level_sd needs one alpha, since the force that holds a subject's level would "
+            "differ by load: give alpha as a number, or use level_sd."
+        )
+    if input_splines is not None:
+        whole("input_splines", input_splines, 4, MAX_INPUT_SPLINES)
+    elif order == 2:
+        input_splines = INPUT_SPLINES
 
     rng = np.random.default_rng(rng)
-    shapes, inputs = _draw_inputs(order, n_trials, rng)
-    draws, noise = draw(study, inputs, [initial_sd, 5 * initial_sd][:order], rng)
+    shapes = partial(_input_shapes, input_splines, study)
+    inputs = _draw_inputs(input_splines, n_trials, rng)
+    draws, noise = draw(study, shapes, inputs, [initial_sd, 5 * initial_sd][:order], rng)
+    # Optional parts are drawn last, and only when asked for, so that a seed fixes the rest.
+    if input_level_sd:
+        draws.inputs[:, -1] = rng.normal(0.0, input_level_sd, n_trials)
+    for first, system in enumerate(systems):
+        rows = slice(first, None, len(systems))
+        if lead_in:
+            run_lead_in(system, draws, rows, shapes, terms, study, rng)
+        if force_noise_sd:
+            noise[rows] += white_motion(system, len(noise[rows]), study, rng)
+    add_levels(draws, study, np.array([-system[-1, 0] for system in systems]), rng)
+    input_noise = rng.normal(0.0, input_noise_sd, noise.shape) if input_noise_sd else 0.0
+
     conditions = [_respond(system, shapes, terms, study) for system in systems]
     time = np.linspace(0.0, 1.0, n_points)
     surface = partial(_surfaces, systems, time, terms["x"](time))
-    return observe(draws, noise, conditions, shapes, terms, _surface=surface, **dynamics)
+    return observe(draws, noise, conditions, terms, input_noise, _surface=surface, **dynamics)
 
 
 def _dynamics(
@@ -211,6 +294,7 @@ def _respond(
     forces = [
         terms["Intercept"](nodes)[..., None],
         terms["x"](nodes)[..., None] * inputs,
+        effect_shapes(nodes, study),
         bsplines(nodes, EFFECT_SPLINES),
         departure_shapes(nodes, inputs, study),
     ]

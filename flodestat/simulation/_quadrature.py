@@ -24,10 +24,15 @@ CHUNK_VALUES = 2**20
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def bsplines(time: Array, size: int) -> Array:
-    """Evaluate `size` clamped cubic B-splines on [0, 1], along a new last axis."""
-    knots = np.concatenate([np.zeros(3), np.linspace(0.0, 1.0, size - 2), np.ones(3)])
-    return BSpline(knots, np.eye(size), 3)(time)
+def bsplines(time: Array, size: int, earlier: int | None = None) -> Array:
+    """Evaluate `size` cubic B-splines on [0, 1], along a new last axis.
+
+    They are clamped at both ends, unless `earlier` is given. Then the knots go on evenly before
+    time 0, and that many more splines, which are zero from time 0 on, come first.
+    """
+    before = np.zeros(3) if earlier is None else np.arange(-earlier - 3, 0) / (size - 3)
+    knots = np.concatenate([before, np.linspace(0.0, 1.0, size - 2), np.ones(3)])
+    return BSpline(knots, np.eye(len(knots) - 4), 3)(time)
 
 
 class FineGrid:

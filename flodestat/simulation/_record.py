@@ -13,6 +13,7 @@ import pandas as pd
 from flodestat.frames.frame import FunctionalDataFrame
 from flodestat.simulation._draws import EFFECT_SPLINES, Draws, Responses
 from flodestat.simulation._quadrature import Array, Function, bsplines
+from flodestat.simulation._study import TERMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +54,29 @@ class Simulation:
     def mean(self) -> pd.DataFrame:
         """The response without trial effects or noise, trials x time.
 
-        It starts from each trial's true initial state, and uses its subject's own coefficients.
+        It starts from each trial's true initial state, and uses its true input and its subject's
+        own coefficients.
         """
         return self._by_trial(self._mean)
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
-        """The trial effects, trials x time: a force in flode, and a shift of ``y`` otherwise."""
-        return self._by_trial(self._draws.effects @ self._splines.T)
+        """The trial effects, trials x time: a force in flode, and a shift of ``y`` otherwise.
+
+        They include the level from `level_sd`, in flode as the force that holds it: the level
+        times alpha or the stiffness. White forcing has no values at points, and is left out.
+        """
+        return self._by_trial(self._draws.effects @ self._draws.effect_curves.T)
+
+    @cached_property
+    def levels(self) -> pd.Series:
+        """The constant by which each trial's response is shifted: its own and its subject's."""
+        return pd.Series(self._draws.levels, index=self.data.trials, name="level")
+
+    @cached_property
+    def true_input(self) -> pd.DataFrame:
+        """The input that drove the response, trials x time: ``x`` without its recording noise."""
+        return self._by_trial(self._draws.inputs @ self._draws.input_curves.T)
 
     @cached_property
     def initial_values(self) -> pd.Series | pd.DataFrame | None:
@@ -93,20 +109,18 @@ class Simulation:
     def group_effects(self) -> pd.DataFrame | None:
         """What each subject adds to the coefficients, time x (subject, term); None if no subjects.
 
-        In fhist, the curve for ``x`` is added to the surface as a function of s.
+        In fhist, the curve for ``x`` is added to the surface as a function of s. In flode, that
+        for ``Intercept`` includes the force that holds the level from `group_level_sd`.
         """
         departures = self._draws.departures
         if not departures.size:
             return None
         columns = pd.MultiIndex.from_product(
-            [range(len(departures)), ["Intercept", "x"]], names=["subject", "term"]
+            [range(len(departures)), TERMS], names=["subject", "term"]
         )
-        curves = self._splines @ departures.reshape(-1, EFFECT_SPLINES).T
+        splines = bsplines(self.coef.index.to_numpy(), EFFECT_SPLINES)
+        curves = splines @ departures.reshape(-1, EFFECT_SPLINES).T
         return pd.DataFrame(curves, index=self.coef.index, columns=columns)
-
-    @property
-    def _splines(self) -> Array:
-        return bsplines(self.coef.index.to_numpy(), EFFECT_SPLINES)
 
     def _by_trial(self, curves: Array) -> pd.DataFrame:
         return pd.DataFrame(curves, index=self.data.trials, columns=self.coef.index, copy=False)
@@ -116,13 +130,13 @@ def observe(
     draws: Draws,
     noise: Array,
     conditions: list[Responses],
-    shapes: Function,
     terms: dict[str, Function],
+    input_noise: Array | float = 0.0,
     **truth: Any,
 ) -> Simulation:
     """Add the trials' curves to `noise`, in place, with trials taking the conditions in turn.
 
-    `shapes` gives the input's shapes and `terms` the coefficients, as functions of time.
+    `terms` are the coefficients as functions of time, and `truth` is the record's other fields.
     """
     time, mean = np.linspace(0.0, 1.0, noise.shape[1]), np.empty_like(noise)
     for first, responses in enumerate(conditions):
@@ -130,7 +144,7 @@ def observe(
         mean[rows] = draws.mean(responses, rows)
         noise[rows] += draws.effects[rows] @ responses.effects.T
     noise += mean
-    columns = {"y": noise, "x": draws.inputs @ shapes(time).T}
+    columns = {"y": noise, "x": draws.inputs @ draws.input_curves.T + input_noise}
     if isinstance(truth.get("alpha"), pd.Series):
         columns["load"] = np.resize(truth["alpha"].index.to_numpy(), len(mean))
     if draws.subjects.size:

@@ -11,6 +11,7 @@ from flodestat.simulation._draws import (
     EFFECT_SPLINES,
     INPUT_SPLINES,
     Responses,
+    add_levels,
     departure_shapes,
     draw,
 )
@@ -50,9 +51,10 @@ def simulate_fhist(
     coef: Mapping[str, Coefficient] | None = None,
     noise_sd: float = 0.35,
     noise_ar: float = 0.0,
-    trial_sd: float = 1.0,
+    trial_sd: Coefficient = 1.0,
     n_groups: int | None = None,
-    group_sd: float = 0.5,
+    group_sd: float | Mapping[str, float] = 0.5,
+    level_sd: float = 0.0,
 ) -> Simulation:
     """Simulate trials from a historical functional regression.
 
@@ -74,13 +76,17 @@ def simulate_fhist(
         The standard deviation of the measurement noise.
     noise_ar : float
         The correlation of neighbouring samples of the noise, a stationary AR(1) process.
-    trial_sd : float
-        The standard deviation of the coefficients of gamma on 10 cubic B-splines.
+    trial_sd : float or callable
+        The standard deviation of the coefficients of gamma on 10 cubic B-splines, or a function of
+        time that scales gamma, as in `simulate_flode`.
     n_groups : int, optional
         Nests the trials in this many subjects of unequal size, as in `simulate_flode`. Each adds
         its own function of t to the intercept, and its own function of s to the surface.
-    group_sd : float
+    group_sd : float or mapping
         The standard deviation of those functions' coefficients on 10 cubic B-splines.
+        A mapping gives one for each of ``"Intercept"`` and ``"x"``.
+    level_sd : float
+        The standard deviation of a constant added to each trial's response.
 
     Returns
     -------
@@ -94,7 +100,7 @@ def simulate_fhist(
     >>> print(round(sim.surface.loc[0.75, 0.25], 2))
     21.22
     """
-    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd, level_sd)
     terms = coefficients(coef, _baseline, _bump)
     surface, grid = terms.pop("x"), FineGrid(n_points)
     shapes = _shapes(grid.nodes)
@@ -112,9 +118,10 @@ def simulate_fconc(
     coef: Mapping[str, Coefficient] | None = None,
     noise_sd: float = 0.35,
     noise_ar: float = 0.0,
-    trial_sd: float = 1.0,
+    trial_sd: Coefficient = 1.0,
     n_groups: int | None = None,
-    group_sd: float = 0.5,
+    group_sd: float | Mapping[str, float] = 0.5,
+    level_sd: float = 0.0,
 ) -> Simulation:
     """Simulate trials from a concurrent functional regression.
 
@@ -134,14 +141,18 @@ def simulate_fconc(
         The standard deviation of the measurement noise.
     noise_ar : float
         The correlation of neighbouring samples of the noise, a stationary AR(1) process.
-    trial_sd : float
-        The standard deviation of the coefficients of gamma on 10 cubic B-splines.
+    trial_sd : float or callable
+        The standard deviation of the coefficients of gamma on 10 cubic B-splines, or a function of
+        time that scales gamma, as in `simulate_flode`.
     n_groups : int, optional
         Nests the trials in this many subjects of unequal size, as in `simulate_flode`. Each has
         its own beta_0 and beta_1.
-    group_sd : float
+    group_sd : float or mapping
         The standard deviation of the coefficients, on 10 cubic B-splines, of a subject's
         departures from beta_0 and beta_1.
+        A mapping gives one for each of ``"Intercept"`` and ``"x"``.
+    level_sd : float
+        The standard deviation of a constant added to each trial's response.
 
     Returns
     -------
@@ -155,7 +166,7 @@ def simulate_fconc(
     >>> print(sim.coef.loc[0.25, "x"])
     2.0
     """
-    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd)
+    study = Study(n_trials, n_points, noise_sd, noise_ar, trial_sd, n_groups, group_sd, level_sd)
     terms = coefficients(coef, _baseline, _wave)
     time = np.linspace(0.0, 1.0, n_points)
     inputs = terms["x"](time)[:, None] * _shapes(time)
@@ -172,8 +183,16 @@ def _sample(
 ) -> Simulation:
     """Draw trials, given what each input shape adds to the response (see `Responses`)."""
     rng = np.random.default_rng(rng)
-    draws, noise = draw(study, rng.standard_normal((study.n_trials, INPUT_SPLINES)), [], rng)
+    weights = rng.standard_normal((study.n_trials, INPUT_SPLINES))
+    draws, noise = draw(study, _shapes, weights, [], rng)
+    add_levels(draws, study, np.ones(1), rng)
     time = np.linspace(0.0, 1.0, study.n_points)
-    intercept, effects = terms["Intercept"](time)[:, None], bsplines(time, EFFECT_SPLINES)
-    responses = Responses(intercept, inputs, effects, departures, np.empty((len(time), 0)))
-    return observe(draws, noise, [responses], _shapes, terms, _surface=surface)
+    responses = Responses(
+        intercept=terms["Intercept"](time)[:, None],
+        inputs=inputs,
+        effects=draws.effect_curves,
+        baselines=bsplines(time, EFFECT_SPLINES),
+        departures=departures,
+        initial=np.empty((len(time), 0)),
+    )
+    return observe(draws, noise, [responses], terms, _surface=surface)

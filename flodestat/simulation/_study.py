@@ -17,6 +17,10 @@ from flodestat.simulation._quadrature import Array, Function
 Coefficient = Callable[..., Any] | float
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+TERMS = ("Intercept", "x")
+# The work of a lead-in grows with the square of its length.
+MAX_LEAD_IN = 10.0
+
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
     """Return `value` if it is a finite number from `low` to `high`."""
@@ -30,27 +34,54 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
 
 @dataclass(frozen=True)
 class Study:
-    """The sizes and spreads that the three simulators share, checked when made."""
+    """The sizes and spreads of a simulation, checked when made. Only flode sets the last five."""
 
     n_trials: int
     n_points: int
     noise_sd: float
     noise_ar: float
-    trial_sd: float
+    trial_sd: Coefficient
     n_groups: int | None
-    group_sd: float
+    group_sd: float | Mapping[str, float]
+    level_sd: float
+    group_level_sd: float = 0.0
+    input_level_sd: float = 0.0
+    input_noise_sd: float = 0.0
+    force_noise_sd: float = 0.0
+    lead_in: float = 0.0
 
     def __post_init__(self) -> None:
         whole("n_trials", self.n_trials, 1)
         whole("n_points", self.n_points, 2)
-        for name in ("noise_sd", "trial_sd", "group_sd"):
-            number(name, getattr(self, name))
+        number("noise_sd", self.noise_sd)
+        if not callable(self.trial_sd):
+            number("trial_sd", self.trial_sd)
+        self.group_spreads()
+        for part in ("level", "group_level", "input_level", "input_noise", "force_noise"):
+            number(f"{part}_sd", getattr(self, f"{part}_sd"))
+        number("lead_in", self.lead_in, high=MAX_LEAD_IN)
         number("noise_ar", self.noise_ar, -1.0, 1.0)
         if self.n_groups is not None and whole("n_groups", self.n_groups, 1) > self.n_trials:
             raise ValueError(
                 f"n_groups={self.n_groups} is more than n_trials={self.n_trials}: "
                 "every subject needs a trial."
             )
+        if self.group_level_sd and self.n_groups is None:
+            raise ValueError(
+                "group_level_sd needs subjects: set n_groups, or use level_sd to give each trial "
+                "its own level."
+            )
+
+    def group_spreads(self) -> list[float]:
+        """Return the standard deviation of the subjects' departures, for each of `TERMS`."""
+        if not isinstance(self.group_sd, Mapping):
+            return [number("group_sd", self.group_sd)] * len(TERMS)
+        if set(self.group_sd) != set(TERMS):
+            raise ValueError(
+                f"group_sd names the terms {list(self.group_sd)}: give one number, or one for "
+                "each of 'Intercept' and 'x'."
+            )
+        return [number(f"group_sd[{term!r}]", self.group_sd[term]) for term in TERMS]
 
 
 def evaluate(name: str, definition: Coefficient, *times: Array) -> Array:
