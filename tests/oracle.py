@@ -81,16 +81,18 @@ class Dense:
         shape = 0.001 * np.eye(self.size) + 0.999 * roughness(self.size)
         return block_diag(shape / vcomp["var[Intercept]"], shape / vcomp["var[x]"])
 
-    def effect_covariance(self, vcomp):
-        shape = np.linalg.inv(np.eye(self.size) + vcomp.get("rho", 0) * roughness(self.size))
-        return np.kron(np.eye(self.trial[-1] + 1), vcomp.get("var_trial", 0) * shape)
-
     def covariance(self, vcomp):
-        effects = self.random @ self.effect_covariance(vcomp) @ self.random.T
+        shape = np.linalg.inv(np.eye(self.size) + vcomp.get("rho", 0) * roughness(self.size))
+        own = vcomp.get("var_trial", 0) * shape + vcomp.get("var_level", 0)  # splines add up to 1
+        effects = self.random @ np.kron(np.eye(self.trial[-1] + 1), own) @ self.random.T
         return vcomp["var_noise"] * np.eye(len(self.y)) + effects
 
-    def weight(self, vcomp):
-        inverse = np.linalg.inv(self.covariance(vcomp))
+    def weight(self, vcomp, white=0.0, loosening=1.0):
+        """Remove the free solutions. `white` is added to the noise, and the size is 1 / noise's."""
+        changed = {**vcomp, "var_level": vcomp.get("var_level", 0) * loosening}
+        noise = vcomp["var_noise"]
+        covariance = (self.covariance(changed) + white * np.eye(len(self.y))) / (1 + white / noise)
+        inverse = np.linalg.inv(covariance)
         along = inverse @ self.free
         return inverse - along @ np.linalg.solve(self.free.T @ along, along.T)
 
@@ -114,14 +116,25 @@ class Dense:
         first = np.eye(len(self.y))[np.flatnonzero(np.diff(self.trial, prepend=-1))]
         return np.eye(len(self.y)) - (self.free @ first if self.free.size else 0)
 
-    def coef(self, vcomp, weighting="model"):
-        if weighting == "model":
-            weight = self.weight(vcomp)
-        else:
-            weight = self.anchoring().T @ self.anchoring() / vcomp["var_noise"]
+    def coef(self, vcomp, weight=None):
+        weight = self.weight(vcomp) if weight is None else weight
         left = self.fixed.T @ weight
         return np.linalg.solve(left @ self.fixed + self.penalty(vcomp), left @ self.y)
 
     def uncentred(self, coef, frame, restoring):
         intercept, slope = np.split(coef, 2)
         return np.r_[intercept - frame.x.mean() * slope + restoring * frame.y.mean(), slope]
+
+
+def weight_of(res, dense, rates, points, span=1.0):
+    """The weights that the manual describes, for a fit whose range holds this many points."""
+    vcomp, white = res.vcomp, 0.0
+    if res.weighting == "equal":
+        time = np.linspace(0, span, points)
+        random = integration_matrix(rates, time) @ splines(dense.size, 0, span)(time)
+        shape = np.eye(dense.size) + vcomp.get("rho", 0) * roughness(dense.size)
+        effects = vcomp.get("var_trial", 0) * np.diag(random @ np.linalg.solve(shape, random.T))
+        # The fit finds this at the rates from which its last search began, which are near.
+        white = vcomp["var_noise"] * (res._fit.estimate.temper - 1)
+        assert np.isclose(white, 2 * (vcomp["var_noise"] + effects.mean()), rtol=0.25)
+    return dense.weight(vcomp, white, 10 if res.alpha_from == "inputs" else 1)

@@ -54,3 +54,21 @@ def assert_same_fit(one, other, tol=1e-6):
     assert_close(one.params, other.params, tol)
     assert_close(one.bse, other.bse, tol)
     assert abs(one.llf - other.llf) < tol * one.nobs
+
+
+RECORDED = {
+    "coef": {
+        "Intercept": lambda t: 15 * np.cos(2 * np.pi * t),
+        "x": lambda t: 20 + 12 * np.sin(2 * np.pi * t),
+    },
+    "input_splines": 12,
+    "noise_sd": 0.3,
+    "trial_sd": 7,
+    "initial_sd": 0,
+    "lead_in": 1,
+}
+
+
+def recorded(n_trials=60, n_points=40, rng=0, **options):
+    """Simulate trials cut from a running record, with inputs of many shapes."""
+    return fs.simulation.simulate_flode(n_trials, n_points, rng=rng, **RECORDED | options)

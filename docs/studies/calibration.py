@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.signal import butter, filtfilt
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import flodestat as fs
 from harness import main
@@ -197,12 +199,72 @@ def conditions(run):
     run.write("conditions", table.assign(**{"equality rejected": groups["rejected"].mean()}))
 
 
+# Trials cut from a running record, with inputs of 12 shapes and B_1 = 20 + 12 sin(2 pi t).
+RECORD = {
+    "coef": {
+        "Intercept": lambda t: 15 * np.cos(2 * np.pi * t),
+        "x": lambda t: 20 + 12 * np.sin(2 * np.pi * t),
+    },
+    "input_splines": 12,
+    "noise_sd": 0.3,
+    "trial_sd": 7,
+    "initial_sd": 0,
+    "lead_in": 1,
+}
+RECORDINGS = {
+    "independent starts": {"lead_in": 0, "initial_sd": 2},
+    "own levels": {"level_sd": 3},
+    "levels in the input too": {"level_sd": 3, "input_level_sd": 0.7},
+    "12 subjects": {"n_groups": 12, "group_level_sd": 3, "group_sd": {"Intercept": 7, "x": 0}},
+    "white forcing": {"trial_sd": 0, "force_noise_sd": 2.5},
+    "effects in one phase": {"trial_sd": lambda t: 21 * np.exp(-(((t - 0.6) / 0.15) ** 2))},
+    "filtered response": {},
+    "first value subtracted": {},
+    "noisy input": {"input_noise_sd": 0.3},
+}
+
+
+def _recording(rng, data):
+    truth = fs.simulation.simulate_flode(rng=rng, **RECORD | RECORDINGS[data])
+    frame = truth.data.to_frame()
+    response = frame.groupby("trial")["y"]
+    if data == "filtered response":
+        frame["y"] = response.transform(lambda values: filtfilt(*butter(2, 0.35), values))
+    if data == "first value subtracted":
+        frame["y"] -= response.transform("first")
+    return frame, truth
+
+
+def _recordings(rng, data):
+    (frame, truth), (new, _) = _recording(rng, data), _recording(rng, data)
+    model = fs.flode("y ~ x", frame, groups="subject" if "subject" in frame else None)
+    res = model.fit()
+    likelihood = model.fit(weighting="model", alpha_from="likelihood")
+    return {
+        "alpha: RMSE": (res.alpha - truth.alpha) ** 2,
+        "alpha: coverage": holds(res, "alpha", truth.alpha),
+        "B1: MSE": ((res.coef() - truth.coef)["x"] ** 2).mean(),
+        "B1: coverage": held(res, truth, "x"),
+        "MAPE": fs.metrics.mape(new["y"], res.predict(new)),
+        "new points": new_points_held(res, new),
+        "any note": bool(res.notes),
+        "likelihood's alpha: RMSE": (likelihood.alpha - truth.alpha) ** 2,
+    }
+
+
+def recordings(run):
+    settings = [{"data": name} for name in RECORDINGS]
+    table = run.repeat("recordings", _recordings, settings, 200).groupby("data", sort=False).mean()
+    table[table.filter(like="RMSE").columns] **= 0.5
+    run.write("recordings", table)
+
+
 def weather(run):
     days = fs.datasets.load_weather().to_frame()
     fold = days.groupby("trial").ngroup() % 5
     rows = {}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data do not determine")  # no sun at night
+        warnings.simplefilter("ignore", EstimationWarning)  # the manual's analysis goes into them
         for model, options in (("flode", {}), ("fconc", {"initial": True})):
             fits = [
                 getattr(fs, model)("temp_air ~ solar", days[fold != k], **options).fit()
@@ -214,4 +276,6 @@ def weather(run):
 
 
 if __name__ == "__main__":
-    main(__doc__, [bands, null_terms, subjects, gaps, second_order, conditions, weather])
+    main(
+        __doc__, [recordings, bands, null_terms, subjects, gaps, second_order, conditions, weather]
+    )

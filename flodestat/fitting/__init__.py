@@ -12,7 +12,7 @@ L                 ``operator``    maps a forcing to a response; the identity if 
 E, a_i            ``free``        the unforced solutions, and the trial's initial state
 b                 ``coef``        the M coefficients of all terms
 Q                 ``penalty``     b has precision Q / sigma^2; diagonal, so a vector
-d_i               ``effects``     the trial's own forcing, on K splines
+d_i               ``effects``     the trial's own forcing: a curve, and a level
 Omega             ``precision``   d_i has precision Omega / sigma^2; diagonal too
 sigma^2           ``scale``       the noise variance
 U                 ``basis``       [E, D], all that is particular to a trial

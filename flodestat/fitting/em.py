@@ -1,10 +1,10 @@
-"""Model weighting: accelerated EM on the marginal likelihood, and the search for a better mode."""
+"""Accelerated EM on the marginal likelihood, and the search for a better mode."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from flodestat.fitting.estimate import History
+from flodestat.fitting.estimate import History, Options
 from flodestat.fitting.initial_prior import Tilt
 from flodestat.fitting.likelihood import Likelihood, State
 from flodestat.fitting.normal_equations import NormalEquations
@@ -14,11 +14,11 @@ from flodestat.numerics.trials import Array
 _NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candidates
 
 
-def maximise(
-    equations: NormalEquations, starts: list[Array], fixed: bool, maxiter: int, tol: float
-) -> tuple[History, Descent[State]]:
-    """Maximise the likelihood from the first of `starts`, and see if another leads higher."""
-    start, *others = starts
+def maximise(equations: NormalEquations, options: Options) -> tuple[History, Descent[State]]:
+    """Maximise the likelihood, and see if another start leads higher."""
+    fixed, maxiter, tol = options.fixed is not None, options.maxiter, options.tol
+    starts = [_best_candidate(equations) if options.fixed is None else options.fixed]
+    start, *others = starts if options.start is None else [options.start, *starts]
     likelihood = Likelihood(equations, start, fixed)
     rows: list[tuple[Array, float, float]] = []
 
@@ -43,6 +43,22 @@ def maximise(
     if fixed:
         theta[:] = start  # as given, without the rounding of the transform
     return History(deviance, scale, theta, effects, terms), descent
+
+
+def refit_variances(equations: NormalEquations, near: State, theta: Array) -> State:
+    """Maximise the likelihood over the variances alone, from those that suit another theta."""
+    likelihood = Likelihood(equations, theta, fixed=True)
+    return minimise(likelihood, likelihood.moved_to(near, theta), maxiter=50, tol=1e-2).point
+
+
+def _best_candidate(equations: NormalEquations) -> Array:
+    """Return the design's candidate for theta that has the highest likelihood at a guess."""
+    candidates = equations.design.candidates
+    if len(candidates) == 1:
+        return candidates[0]
+    likelihood = Likelihood(equations, candidates[0])
+    states = (attempt(likelihood, likelihood.start(theta)) for theta in candidates)
+    return candidates[np.argmin([np.inf if state is None else state.value for state in states])]
 
 
 def _challenge(

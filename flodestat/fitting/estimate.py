@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from flodestat.fitting.leave_out import Linearised
-from flodestat.fitting.projection import EQUAL, Weighting
+import numpy as np
+
+from flodestat.fitting.carry_over import CarryOver
+from flodestat.fitting.linearised import Expansion, Linearised
+from flodestat.fitting.projection import Weighting
 from flodestat.fitting.sample import Sample
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
+from flodestat.structure.random_terms import Flow
+from flodestat.structure.terms import Grid
+
+# A trial's level may be related to its inputs, as a day's warmth is to its sunshine. The inputs'
+# equations give the level this many times its fitted variance, and so lean that much less on it.
+LOOSENING = 10.0
 
 
 @dataclass(frozen=True)
@@ -22,11 +31,12 @@ class Options:
     fixed: Array | None
     maxiter: int
     tol: float
+    theta_from: str
 
 
 @dataclass(frozen=True)
 class History:
-    """A row for each iteration; the last holds the estimates.
+    """A row for each iteration of the likelihood's ascent.
 
     Attributes
     ----------
@@ -44,70 +54,130 @@ class History:
 
 
 @dataclass(frozen=True)
+class Contest:
+    """How the two weightings compared.
+
+    Attributes
+    ----------
+    other_theta : ndarray
+        Under the one that was not chosen.
+    gain, gain_error : float
+        How much smaller equal weighting's held-out error is, as a share, and its standard error.
+    pvalue : float or None
+        Of the test that they agree on theta and on each input's average effect.
+    doubt : ndarray or None
+        If they do not, how far off [theta, coef] may be for that reason.
+    """
+
+    other_theta: Array
+    gain: float
+    gain_error: float
+    pvalue: float | None
+    doubt: Array | None = None
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A finished fit, in the engine's units.
 
     Attributes
     ----------
     weighting : {"model", "equal"}
-    coef : ndarray
+    temper : float
+        The factor on the effects' precision in that weighting.
+    theta_from : {"inputs", "likelihood", "fixed"}
+        A fit from format version 1 may have "least squares".
+    theta, coef : ndarray
+    scale : float
+        The noise variance.
+    effect_weights, term_weights : ndarray
+        The weights that make Omega and Q from their penalties.
     history : History
     converged : bool
-    theta_estimated : bool
     dof : float
         The dimension of the density whose deviance `history` holds.
-    other_theta : ndarray or None
-        Theta under the weighting that was not chosen, if it was tried.
-    gain : tuple of float or None
-        How much smaller equal weighting's held-out error is, as a share, and its standard error.
+    contest : Contest or None
+    carry_over : CarryOver or None
     per_trial : ndarray or None
         Each trial's initial state and effect, from a method that does not take them to be
         the posterior means.
     """
 
     weighting: str
+    temper: float
+    theta_from: str
+    theta: Array
     coef: Array
+    scale: float
+    effect_weights: Array
+    term_weights: Array
     history: History
     converged: bool
-    theta_estimated: bool
     dof: float
-    other_theta: Array | None = None
-    gain: tuple[float, float] | None = None
+    contest: Contest | None = None
+    carry_over: CarryOver | None = None
     per_trial: Array | None = None
 
-    @property
-    def theta(self) -> Array:
-        """The parameters that enter the mean, but not linearly."""
-        return self.history.theta[-1]
+    @classmethod
+    def at_end(
+        cls, history: History, coef: Array, converged: bool, fixed: bool, dof: float
+    ) -> Estimate:
+        """Return the estimate at which an ascent of the likelihood ended."""
+        return cls(
+            weighting="model",
+            temper=1.0,
+            theta_from="fixed" if fixed else "likelihood",
+            theta=history.theta[-1],
+            coef=coef,
+            scale=float(history.scale[-1]),
+            effect_weights=history.effect_weights[-1],
+            term_weights=history.term_weights[-1],
+            history=history,
+            converged=converged,
+            dof=dof,
+        )
 
     @property
-    def scale(self) -> float:
-        """The noise variance."""
-        return float(self.history.scale[-1])
+    def theta_estimated(self) -> bool:
+        """Whether theta was estimated."""
+        return self.theta_from != "fixed"
 
     @property
     def marginal(self) -> bool:
         """Whether theta maximises the likelihood in which trials' own values are integrated out."""
-        return self.weighting == "model" and self.per_trial is None
+        return self.theta_from == "likelihood" and self.per_trial is None
 
     def precision(self, design: Design) -> Array:
         """Return the diagonal of Omega."""
-        return self.history.effect_weights[-1] @ design.effect_penalties
+        return self.effect_weights @ design.effect_penalties
 
     def penalty(self, design: Design) -> Array:
         """Return the diagonal of Q."""
-        return self.history.term_weights[-1] @ design.penalties
+        return self.term_weights @ design.penalties
+
+    def wandering(self, design: Design) -> float:
+        """Return the mean variance, over the noise's, that effects other than the level give."""
+        grid = Grid(np.linspace(0.0, 1.0, min(design.points, 101))[None])
+        variances = ~design.shifts[design.dynamics.order :] / self.precision(design)
+        flows = [
+            Flow(design.dynamics, rates, grid, grid.time) for rates in design.rates(self.theta)
+        ]
+        squares = np.mean([flow.operator(design.effect_forcing(flow)) ** 2 for flow in flows], 0)
+        return float(np.tensordot(variances, squares, 1).mean())
+
+    def weights(self, design: Design) -> Weighting:
+        """Return the weighting under which theta and the coefficients were found."""
+        loose = design.shifts[design.dynamics.order :] & (self.theta_from == "inputs")
+        return Weighting(self.weighting, self.temper * self.precision(design) / LOOSENING**loose)
+
+    def expansion(self, design: Design, sample: Sample) -> Expansion:
+        """Return the point about which the inference linearises."""
+        return Expansion(
+            design, sample, self.theta, self.coef, self.weights(design), self.theta_estimated
+        )
 
     def linearised(self, design: Design, sample: Sample) -> Linearised:
-        """Return the linear model that the inference rests on."""
-        model = Weighting("model", self.precision(design))
-        weighting = model if self.weighting == "model" else EQUAL
-        return Linearised(
-            design,
-            sample,
-            self.theta,
-            self.coef,
-            weighting,
-            self.theta_estimated,
-            self.penalty(design),
+        """Return the equations that the estimate solves, if theta is from the same weighting."""
+        return self.expansion(design, sample).linearised(
+            self.penalty(design), self.theta_from == "inputs", self.coef
         )

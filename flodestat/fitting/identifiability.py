@@ -76,6 +76,17 @@ def unit_grams(sample: Sample) -> Array:
     return grams
 
 
+def lone_columns(sample: Sample) -> list[int]:
+    """Return the columns that would depend on each other if some one unit were left out."""
+    grams = unit_grams(sample)
+    whitening = np.linalg.inv(np.linalg.cholesky(grams.sum(axis=0)))
+    leverages = np.tensordot(grams, whitening.T @ whitening)
+    values, vectors = np.linalg.eigh(whitening @ grams[leverages > 1 - 1e-7] @ whitening.T)
+    directions = vectors.swapaxes(1, 2)[values > 1 - 1e-7] @ whitening
+    shares = directions**2 * np.einsum("ukk->k", grams)
+    return np.flatnonzero((shares > 1e-6).any(axis=0)).tolist()
+
+
 def first_dependence(gram: Array, order: Array, size: Array | None = None) -> Dependence | None:
     """Return the first column, in `order`, that is a combination of those before it."""
     left, size = gram[None].copy(), gram.diagonal() if size is None else size

@@ -39,6 +39,11 @@ class Solution:
         """``(X'WX + Q)^-1``."""
         return linalg.inverse_from_factor(self.factor)
 
+    @property
+    def influence(self) -> Array:
+        """Each coefficient's share of the effective degrees of freedom."""
+        return 1 - self.penalty * self.inverse.diagonal()
+
     @cached_property
     def log_determinants(self) -> float:
         """The part of the deviance's log-determinants that depends on theta."""
@@ -87,12 +92,12 @@ class NormalEquations:
         return moved
 
     def derivatives(
-        self, solution: Solution, measure: Callable[[Solution], Array]
+        self, solution: Solution, measure: Callable[[Solution], Array], mixed: bool = True
     ) -> tuple[Array, Array, list[Solution]]:
         """Differentiate a vector of measures twice in transformed theta, by central differences.
 
         Returns the gradients (theta, measures), the Hessians (theta, theta, measures), and the
-        solution one step up each parameter.
+        solution one step up each parameter. Without `mixed`, the Hessians are only their diagonals.
         """
         moved, count = self._neighbours(solution), solution.theta.size
         above = [moved((index, 1)) for index in range(count)]
@@ -100,7 +105,7 @@ class NormalEquations:
         up = np.array([measure(one) - centre for one in above])
         down = np.array([measure(moved((index, -1))) - centre for index in range(count)])
         hessian = np.eye(count)[..., None] * (up + down)
-        for one, other in combinations(range(count), 2):
+        for one, other in combinations(range(count * mixed), 2):
             both = measure(moved((one, 1), (other, 1))) - centre
             hessian[one, other] = hessian[other, one] = both - up[one] - up[other]
         return (up - down) / (2 * STEP), hessian / STEP**2, above

@@ -20,17 +20,15 @@ from flodestat.structure.random_terms import Flow
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """How a trial's errors are weighed.
+    """How a trial's errors are weighed: by W, for effects of this precision.
 
-    "model" estimates the initial state and the effects, of this precision, from the whole curve.
-    "equal" reads the initial state off the first responses, as a prediction must.
+    Under the name "model" the precision is the fitted one, and under "equal" a multiple of it. If
+    `theta` is given, W stays as it is there, wherever the mean is evaluated.
     """
 
     name: str
     precision: Array
-
-
-EQUAL = Weighting("equal", np.empty(0))
+    theta: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +104,15 @@ class Propagation(Flow):
         return np.concatenate([term.columns(self) * observed for term in self.design.random], 1)
 
     @cached_property
+    def shifts(self) -> Array:
+        """The rows of `basis` for the start and the level, at every node."""
+        own = (self.design.random[0], *self.design.effects)
+        shape = (len(self.batch.observed), 1, 1)
+        return np.concatenate(
+            [term.columns(self) * np.ones(shape) for term in own if term.shifts], 1
+        )
+
+    @cached_property
     def anchored(self) -> Projection:
         """The reading of the initial state off the first responses."""
         observed = self.batch.observed
@@ -115,11 +122,13 @@ class Propagation(Flow):
 
     def projection(self, weighting: Weighting) -> Projection:
         """Return a weighting's projection."""
-        if weighting.name == "equal":
-            return self.anchored
         if self._last is None or self._last[0] is not weighting:
             self._last = weighting, self._solve(self.basis, self.basis, weighting.precision)
         return self._last[1]
+
+    def from_start(self, stack: Array) -> Array:
+        """Return what is left of a stack's curves when they start from their first responses."""
+        return self.anchored.whiten(stack * self.batch.observed)
 
     def forcing(self, batch: Batch, coef: Array) -> Array:
         """Return the sum of all terms, as (trials, nodes)."""
@@ -181,3 +190,21 @@ class Propagations:
         if batch.complete:
             self._shared[batch.level] = made
         return made
+
+
+class Propagator:
+    """Gives one batch its propagation and its projection, and keeps the last of each."""
+
+    def __init__(self, design: Design, batch: Batch) -> None:
+        self._design, self._batch = design, batch
+        self._kept: dict[str, Propagation] = {}
+
+    def __call__(self, theta: Array, weighting: Weighting) -> tuple[Propagation, Projection]:
+        """Return the design at theta, and the weighting's projection."""
+        weights = self._at("weights", theta if weighting.theta is None else weighting.theta)
+        return self._at("mean", theta), weights.projection(weighting)
+
+    def _at(self, role: str, theta: Array) -> Propagation:
+        same = (one for one in self._kept.values() if np.array_equal(one.theta, theta))
+        self._kept[role] = next(same, None) or Propagation(self._design, self._batch, theta)
+        return self._kept[role]

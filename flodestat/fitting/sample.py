@@ -8,7 +8,7 @@ as trials: after that one pass, nothing costs more with more trials.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +23,7 @@ from flodestat.structure.terms import Grid
 BATCH_CELLS = 1 << 19  # of a batch's design, trials x nodes x coefficients
 MAX_CLUSTERS = 2000
 BLOCKS = 100
+_SOME = 2000
 _CONDENSE_ABOVE = 1.5  # times as many trials as condensing can leave
 _CLUSTER_CELLS = 1 << 24  # of all clusters' cross-products
 
@@ -111,11 +112,13 @@ class Sample:
     clusters: int
     unit: Array  # of each trial
     grouped: bool  # whether the user's groups hold several trials
+    some: tuple[Batch, ...]  # rows that are real trials: all of them, or an even spread of many
 
     @classmethod
     def build(cls, trials: Trials, design: Design, scaling: Scaling) -> Sample:
         """Standardise the trials, and condense them if they are very many."""
-        unit = _canonical_units(trials, scaling)
+        energy = _energy(trials, scaling)
+        unit = _canonical_units(trials.group, energy)
         units = clusters = int(unit.max()) + 1
         grouped = units < len(trials)
         affordable = max(20, _CLUSTER_CELLS // (design.size + design.parameters.size + 1) ** 2)
@@ -134,7 +137,12 @@ class Sample:
             for own in np.split(rows, np.flatnonzero(np.diff(unit[rows])) + 1):
                 parts = _cut(trials, own, unit, design, scaling, complete, depth=1)
                 made += condensed(list(parts), design)
-        return cls(tuple(made), units, clusters, unit, grouped)
+        some = made
+        if condense or len(trials) > _SOME:
+            rows = np.argsort(energy, kind="stable")[:: -(-len(trials) // _SOME)]
+            some = list(batches(trials.take(rows), design, scaling))
+            some = [replace(batch, unit=unit[rows][batch.unit]) for batch in some]
+        return cls(tuple(made), units, clusters, unit, grouped, tuple(some))
 
     @cached_property
     def trials(self) -> float:
@@ -145,14 +153,6 @@ class Sample:
     def observations(self) -> float:
         """The number of responses."""
         return sum(batch.pattern_count @ batch.observed.sum(axis=1) for batch in self.batches)
-
-    @property
-    def cluster_observations(self) -> Array:
-        """The number of responses in each cluster."""
-        return total(
-            np.bincount(b.unit % self.clusters, b.count * b.observed.sum(axis=1), self.clusters)
-            for b in self.batches
-        )
 
     def reweighted(self, weights: Array) -> Sample:
         """Return the sample with each unit counted `weights` times."""
@@ -183,6 +183,21 @@ def condensed(parts: Sequence[Batch], design: Design) -> list[Batch]:
 def moment_matrix(parts: Sequence[Batch]) -> Array:
     """Return the cross-product of all rows, laid out as by `Batch.flat`."""
     return total(flat.T @ flat for flat in map(Batch.flat, parts))
+
+
+def mean_curves(
+    parts: Sequence[Batch], points: int, curves: Callable[[Batch], list[Array]]
+) -> Array:
+    """Return the mean of some curves of real trials, near each of `points` even times."""
+    sums = np.zeros((1 + len(curves(parts[0])), points))
+    for batch in parts:
+        shape = batch.response.shape
+        seen = np.broadcast_to(batch.observed, shape)
+        place = np.broadcast_to(np.rint(batch.grid.time * (points - 1)).astype(int), shape)[seen]
+        for row, values in zip(sums, (seen, *curves(batch)), strict=True):
+            row += np.bincount(place, np.broadcast_to(values, shape)[seen], points)
+    (counts, *totals), known = sums, np.flatnonzero(sums[0])
+    return np.array([np.interp(range(points), known, row[known] / counts[known]) for row in totals])
 
 
 def _rows_per_batch(nodes: int, depth: int) -> int:
@@ -228,22 +243,26 @@ def _cut(
         )
 
 
-def _canonical_units(trials: Trials, scaling: Scaling) -> Array:
-    """Renumber the groups at random, but by their data alone.
-
-    Blocks, tuning folds and bootstrap draws follow this numbering, so they depend neither on
-    labels nor on units. Ranks are shuffled because blocks must not be alike by construction.
-    """
+def _energy(trials: Trials, scaling: Scaling) -> Array:
+    """Return a number for each trial by which to rank them, whatever their labels and units."""
     response = trials.response
     weights = np.sqrt(np.arange(2.0, response.shape[1] + 2))
     size = _rows_per_batch(response.shape[1], 3)
-    energy = np.concatenate(
+    return np.concatenate(
         [
             np.nan_to_num(response[first : first + size] - scaling.response_centre) ** 2 @ weights
             for first in range(0, len(response), size)
         ]
     )
-    _, codes = np.unique(trials.group, return_inverse=True)
+
+
+def _canonical_units(group: Array, energy: Array) -> Array:
+    """Renumber the groups at random, but by their data alone.
+
+    Blocks, tuning folds and bootstrap draws follow this numbering, so they depend neither on
+    labels nor on units. Ranks are shuffled because blocks must not be alike by construction.
+    """
+    _, codes = np.unique(group, return_inverse=True)
     ranking = np.argsort(np.bincount(codes, energy), kind="stable")
     number = np.empty_like(ranking)
     number[ranking] = np.random.default_rng(0).permutation(len(ranking))

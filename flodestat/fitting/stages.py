@@ -1,113 +1,147 @@
-"""One estimate from start to end: start, weigh both ways, choose."""
+"""From the maximum of the likelihood to the estimate that is reported.
+
+The stages: choose what theta is learnt from, solve under model weighting, solve under tempered
+weights, choose between the two, and learn the carry-over.
+"""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from flodestat.fitting import em, freedom, least_squares, leave_out
+from flodestat.fitting import carry_over, choosing, em, freedom, leave_out, tuning
 from flodestat.fitting.estimate import Estimate, Options
-from flodestat.fitting.leave_out import Linearised
+from flodestat.fitting.input_equations import InputEquations
+from flodestat.fitting.likelihood import Likelihood
+from flodestat.fitting.linearised import Expansion, Linearised
 from flodestat.fitting.normal_equations import NormalEquations
-from flodestat.fitting.projection import EQUAL, Propagations
 from flodestat.fitting.sample import Sample
-from flodestat.numerics.optimiser import Descent, minimise
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
 
-
-def estimate(design: Design, sample: Sample, options: Options) -> tuple[Estimate, Linearised]:
-    """Fit the design under the weighting asked for, or the one that the data favour."""
-    equations = NormalEquations(design, sample)
-    theta, coef = least_squares.search(equations, options.fixed)
-    rough = Linearised(design, sample, theta, coef, EQUAL, options.fixed is None, 0 * coef)
-    if options.weighting == "equal":
-        return _EqualWeighting(equations, rough, options).finished()
-    starts = [theta] if options.start is None else [options.start, theta]
-    chosen = _by_likelihood(equations, starts, options)
-    linear = chosen.linearised(design, sample)
-    if options.weighting == "model":
-        return chosen, linear
-    equal = _EqualWeighting(equations, rough, options)
-    gain = _gain(equal, linear)
-    other = equal.descent.point.solution.theta if rough.n_theta else theta
-    if _clearly_better(*gain):
-        (chosen, linear), other = equal.finished(), chosen.theta
-    return replace(chosen, other_theta=other, gain=gain), linear
+_WHITE = 2.0  # the white variance that tempering adds, over a trial's mean variance
+_NEAR = 0.1  # in transformed theta: variances and penalties that were fitted this near will do
+_ROUNDS = 8
 
 
-def _clearly_better(gain: float, error: float) -> bool:
-    """Decide for equal weighting, which costs accuracy when the model is true."""
-    return gain > max(2 * error, 0.005) or gain > max(error, 0.02)
+class Stages:
+    """Maximises a design's likelihood on a sample; `finish` does the rest."""
 
+    def __init__(self, design: Design, sample: Sample, options: Options) -> None:
+        self.design, self.sample, self._options = design, sample, options
+        self._equations = NormalEquations(design, sample)
+        history, descent = em.maximise(self._equations, options)
+        self._state, fixed = descent.point, options.fixed is not None
+        self.solution = descent.point.solution
+        self.maximum = Estimate.at_end(
+            history, self.solution.coef, descent.converged, fixed, self._equations.dof
+        )
 
-def _by_likelihood(equations: NormalEquations, starts: list[Array], options: Options) -> Estimate:
-    fixed = options.fixed is not None
-    history, descent = em.maximise(equations, starts, fixed, options.maxiter, options.tol)
-    coef = descent.point.solution.coef
-    return Estimate("model", coef, history, descent.converged, not fixed, equations.dof)
+    def finish(self) -> tuple[Estimate, Linearised]:
+        """Return the estimate that the options ask for, or that the data favour."""
+        design, sample, weighting = self.design, self.sample, self._options.weighting
+        estimate, linear = model = self._model_weighted()
+        if weighting != "model":
+            tempered = self._tempered(*model)
+            contest = choosing.contest(model, tempered) if weighting == "auto" else None
+            if contest is None or choosing.favours_equal(contest, model, tempered):
+                estimate, linear = tempered
+                contest = contest and replace(contest, other_theta=model[0].theta)
+                if linear.n_theta:  # the tangents were taken before the last solve
+                    linear = self._linearised(
+                        estimate, estimate.expansion(design, sample), model[1]
+                    )
+            estimate = replace(estimate, contest=contest)
+        carried = carry_over.learn(design, sample, estimate.theta, estimate.coef)
+        return replace(estimate, carry_over=carried), linear
 
+    def _model_weighted(self) -> tuple[Estimate, Linearised]:
+        design, sample, maximum = self.design, self.sample, self.maximum
+        linear = maximum.linearised(design, sample)
+        if not self._needs_inputs(linear, maximum, linear.about):
+            return maximum, linear
+        estimate = replace(maximum, theta_from="inputs")
+        for _ in range(_ROUNDS):
+            estimate, settled = self._solved(estimate)
+            if settled:
+                break
+            estimate = self._with_variances(estimate)
+        else:
+            estimate = self._solved(estimate)[0]
+        return estimate, estimate.linearised(design, sample)
 
-class _EqualWeighting:
-    """The least-squares mean, whose variances are estimated only if it is chosen."""
+    def _tempered(self, estimate: Estimate, leader: Linearised) -> tuple[Estimate, Linearised]:
+        design = self.design
+        for remaining in reversed(range(_ROUNDS)):
+            # Up to its size, V / m + 2 I is V with this factor on the effects' precision. Here m
+            # is the mean of V's diagonal without the level, and V is in units of the noise.
+            temper = 1 + _WHITE * (1 + estimate.wandering(design))
+            estimate = replace(estimate, weighting="equal", temper=temper)
+            about = estimate.expansion(design, self.sample)
+            estimate = replace(estimate, term_weights=self._tuned(about))
+            if estimate.theta_from == "likelihood" and self._needs_inputs(leader, estimate, about):
+                estimate = replace(estimate, theta_from="inputs")
+            estimate, settled = self._solved(estimate)
+            if settled or not remaining:
+                break
+            estimate = self._with_variances(estimate)
+        # The cross-products are for the theta at which this round began, and so must b be.
+        there = about.coef_under(estimate.penalty(design))
+        return estimate, self._linearised(replace(estimate, coef=there), about, leader)
 
-    def __init__(self, equations: NormalEquations, rough: Linearised, options: Options) -> None:
-        self._equations, self.rough, self._options = equations, rough, options
-        grams, total = rough.grams, rough.total
-        penalties = rough.padded(equations.design.penalties)
-        count = min(len(grams), least_squares.TUNING_FOLDS)
+    def _needs_inputs(self, likelihood: Linearised, estimate: Estimate, about: Expansion) -> bool:
+        """Say whether theta is to come from the inputs, under an estimate's weighting."""
+        asked, columns = self._options.theta_from, self.sample.batches[0].columns
+        if not about.n_theta or asked == "likelihood" or self.design.hides_theta(columns):
+            return False
+        if asked == "inputs":
+            return True
+        equations = self._input_equations(estimate)
+        inputs = about.linearised(equations.penalty, True, about.coef_under(equations.penalty))
+        return not choosing.likelihood_will_do((self.maximum, likelihood), inputs, equations)
+
+    def _linearised(self, estimate: Estimate, about: Expansion, leader: Linearised) -> Linearised:
+        by_inputs = estimate.theta_from == "inputs"
+        linear = about.linearised(estimate.penalty(self.design), by_inputs, estimate.coef)
+        return linear if by_inputs or not linear.n_theta else linear.with_theta_of(leader)
+
+    def _input_equations(self, estimate: Estimate) -> InputEquations:
+        return InputEquations(
+            self._equations, estimate.weights(self.design), estimate.penalty(self.design)
+        )
+
+    def _solved(self, estimate: Estimate) -> tuple[Estimate, bool]:
+        """Solve with the weighting and penalty held, and say whether theta stayed near."""
+        equations, options = self._input_equations(estimate), self._options
+        if estimate.theta_from != "inputs":
+            solution = self._equations.solve(estimate.theta, equations.weighting, equations.penalty)
+            return replace(estimate, coef=solution.coef), True
+        root = equations.solve(estimate.theta, min(options.maxiter, 60), options.tol)
+        theta, coef = root.solution.theta, root.solution.coef
+        moved = np.ptp(
+            self.design.parameters.transformed(np.array([theta, estimate.theta])), axis=0
+        )
+        converged = root.converged and self.maximum.converged
+        return replace(estimate, theta=theta, coef=coef, converged=converged), moved.max() < _NEAR
+
+    def _with_variances(self, estimate: Estimate) -> Estimate:
+        """Give an estimate the variances that the likelihood favours at its theta."""
+        self._state = state = em.refit_variances(self._equations, self._state, estimate.theta)
+        _, effects, terms = Likelihood(self._equations, estimate.theta).split(state.x)
+        return replace(estimate, scale=state.scale, effect_weights=effects, term_weights=terms)
+
+    def _tuned(self, about: Expansion) -> Array:
+        """Return the penalties' weights that predict left-out trials best, with theta held."""
+        design, first = self.design, 2 * about.n_theta
+        if not len(design.penalties):
+            return np.empty(0)
+        grams, total = about.products[:, first:, first:], about.total[first:, first:]
+        count = min(len(grams), tuning.FOLDS)
         folds = np.array([grams[fold::count].sum(axis=0) for fold in range(count)])
-        weights = least_squares.tune(folds, len(grams), penalties, equations.floor)
-        tuned = weights @ penalties
-        edf = freedom.degrees_of_freedom(total, leave_out.inverse(total, tuned), rough.slices)
-        self.penalty, relief = freedom.lightened(total, tuned, rough.slices, edf)
-        self.weights = weights * equations.design.for_penalties(relief)
-
-    @cached_property
-    def descent(self) -> Descent[least_squares.Residual]:
-        rough, options = self.rough, self._options
-        penalty = self.penalty[rough.n_theta :]
-        criterion = least_squares.LeastSquares(self._equations, options.fixed, penalty)
-        start = rough.design.parameters.transformed(rough.theta)
-        return minimise(criterion, start, options.maxiter, options.tol)
-
-    def finished(self) -> tuple[Estimate, Linearised]:
-        design, sample, options = self._equations.design, self._equations.sample, self._options
-        mean = self.descent.point.solution
-        theta = mean.theta if options.fixed is None else options.fixed
-        at = Propagations(design, theta)
-        residuals = tuple(
-            replace(b, response=at(b).residual(b, at(b).forcing(b, mean.coef)), columns=())
-            for b in sample.batches
+        weights, _ = tuning.tune(folds, len(grams), design.penalties, self._equations.floor)
+        tuned = weights @ design.penalties
+        edf = freedom.degrees_of_freedom(total, leave_out.inverse(total, tuned), design.slices)
+        return weights * design.for_penalties(
+            freedom.lightened(total, tuned, design.slices, edf)[1]
         )
-        held = NormalEquations(replace(design, terms=()), replace(sample, batches=residuals))
-        spread = _by_likelihood(held, [theta], replace(options, fixed=theta))
-        weights = np.tile(self.weights, (len(spread.history.scale), 1))
-        history = replace(spread.history, term_weights=weights)
-        converged = spread.converged and self.descent.converged
-        found = Estimate("equal", mean.coef, history, converged, options.fixed is None, spread.dof)
-        return found, found.linearised(design, sample)
-
-
-def _gain(equal: _EqualWeighting, model: Linearised) -> tuple[float, float]:
-    """Compare the weightings by how they predict each cluster when it is left out.
-
-    Root mean squares, not squares, are compared, so that one wild trial does not decide.
-    """
-    full = leave_out.solve(model.total, leave_out.steadied(model.total, model.penalty))
-    left_out = model.left_out + model.padded(model.coef) - full
-    rough = equal.rough
-    anchored = replace(model, weighting=EQUAL) if model.n_theta else rough
-    sizes = model.sample.cluster_observations
-    errors = [
-        np.sqrt(leave_out.squared_errors(grams, estimates) * sizes)
-        for grams, estimates in (
-            (anchored.grams, left_out),
-            (rough.grams, leave_out.solutions(rough.grams, rough.total, equal.penalty)),
-        )
-    ]
-    difference = (errors[0] - errors[1]) / (errors[0].mean() + 1e-5 * sizes.mean())
-    return float(difference.mean()), float(difference.std(ddof=1) / math.sqrt(len(difference)))

@@ -24,7 +24,11 @@ def term_test(
     `estimate` and `covariance` are those of the columns' coefficients; `df` is the latter's.
     """
     places = np.r_[tuple(smoother.linear.slices[column] for column in columns)]
-    inverse, root = smoother.inverse[np.ix_(places, places)], np.sqrt(smoother.penalty[places])
+    inverse, root = (
+        smoother.linear.inverse[np.ix_(places, places)],
+        np.sqrt(smoother.penalty[places]),
+    )
+    inverse = (inverse + inverse.T) / 2
     if root.all():
         lost, directions = np.linalg.eigh(inverse * root * root[:, None])
         weights, directions = np.clip(1 - lost, 0.0, 1.0), directions * root[:, None]

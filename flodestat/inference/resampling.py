@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from flodestat.fitting import identifiability
 from flodestat.fitting.estimate import Estimate
 from flodestat.fitting.initial_prior import Tilt
-from flodestat.fitting.least_squares import LeastSquares
-from flodestat.fitting.likelihood import Likelihood
+from flodestat.fitting.input_equations import InputEquations
+from flodestat.fitting.likelihood import Likelihood, State
 from flodestat.fitting.normal_equations import NormalEquations
 from flodestat.fitting.projection import Weighting
 from flodestat.fitting.sample import Sample
-from flodestat.numerics.optimiser import Refittable, minimise, polish
+from flodestat.numerics.optimiser import minimise, polish
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
@@ -36,60 +35,83 @@ class Failure:
 
 
 class WarmRefit:
-    """Refits the engine's models under the weighting that the whole sample chose.
+    """Refits under the weighting, the source of theta and the basis that the whole sample chose.
 
     With `refit_theta`, the terms' penalties are held: a trial drawn twice would pass for signal
-    when they are chosen, and the smoothing bias is accounted for separately. Without, theta
-    is held and, under model weighting, every variance is refitted, as in the paper.
+    when they are chosen, and the smoothing bias is accounted for separately. The inputs' equations
+    hold the other variances too, since any would do for them. Without, theta is held and, under
+    model weighting, every variance is refitted, as in the paper.
     """
 
     def __init__(
         self, design: Design, sample: Sample, estimate: Estimate, relief: Array, refit_theta: bool
     ) -> None:
         self._design, self._sample, self._estimate = design, sample, estimate
-        self._refit_theta, self._fixed = refit_theta, not (refit_theta and estimate.theta_estimated)
-        self._weights = estimate.history.term_weights[-1] * design.for_penalties(relief)
-        self._start = design.parameters.transformed(estimate.theta)
-        self._tilt: Tilt | None = None
-        if estimate.weighting == "model":
-            weights = np.append(estimate.history.effect_weights[-1], self._weights)
-            self._start = np.append(self._start, np.log(weights))
-            if design.dynamics.hidden_state and not self._fixed:
-                self._tilt = Tilt.at(
-                    design, sample, estimate.theta, Weighting("model", estimate.precision(design))
-                )
-        criterion = self._criterion(sample)
-        self._hessian = criterion.slope(criterion.at(self._start), careful=True).hessian
-        # Lightened penalties move the optimum a little; the draws are to scatter about the fit.
-        self._shift = np.zeros(design.parameters.size + design.size)
-        if refit_theta and (relief < 1).any():
-            point = minimise(criterion, self._start, _MAXITER, tol=1e-6).point
-            self._start, moved = point.x, np.append(point.solution.theta, point.solution.coef)
-            self._shift = np.append(estimate.theta, estimate.coef) - moved
+        self._refit_theta, self._tilt = refit_theta, None
+        self._moves = refit_theta and estimate.theta_estimated and estimate.theta.size > 0
+        weights = estimate.term_weights * design.for_penalties(relief)
+        self._penalty, self._jacobian = weights @ design.penalties, None
+        model, equations = estimate.weighting == "model", NormalEquations(design, sample)
+        self._climbs = estimate.marginal if self._moves else model
+        if self._climbs:
+            if design.dynamics.hidden_state and self._moves:
+                pilot = Weighting("model", estimate.precision(design))
+                self._tilt = Tilt.at(design, sample, estimate.theta, pilot)
+            terms = weights if model else estimate.history.term_weights[-1]
+            likelihood = Likelihood(equations, estimate.theta)
+            self._start = likelihood.point(estimate.theta, estimate.effect_weights, terms)
+            likelihood = self._likelihood(equations)
+            self._hessian = likelihood.slope(likelihood.at(self._start), careful=True).hessian
+            if refit_theta and (relief < 1).any():
+                self._start = minimise(likelihood, self._start, _MAXITER, tol=1e-6).point.x
+        elif self._moves:
+            self._jacobian = self._input_equations(equations).jacobian(estimate.theta)
+        # Lightened penalties move the solution a little; the draws are to scatter about the fit.
+        whole = self._solve(equations, tol=1e-6) if refit_theta else None
+        self._shift = 0.0 if whole is None else np.append(estimate.theta, estimate.coef) - whole
 
     def __call__(self, counts: Array) -> Array | None:
         """Refit with each unit counted as often as it was drawn."""
-        criterion = self._criterion(self._sample.reweighted(counts))
-        if not (criterion.lower < criterion.upper).any():
-            point = criterion.at(self._start)
-        elif self._refit_theta:
-            point = polish(criterion, self._start, self._hessian, _MAXITER)
-        else:
-            descent = minimise(criterion, self._start, _MAXITER, tol=1e-3)
-            point = descent.point if descent.converged else None
-        if point is None:
-            return None
-        return np.append(point.solution.theta, point.solution.coef) + self._shift
+        found = self._solve(NormalEquations(self._design, self._sample.reweighted(counts)), 2e-3)
+        return None if found is None else found + self._shift
 
-    def _criterion(self, sample: Sample) -> Refittable[Any]:
-        equations, theta = NormalEquations(self._design, sample), self._estimate.theta
-        if self._estimate.weighting == "equal":
-            penalty = self._weights @ self._design.penalties
-            return LeastSquares(equations, theta if self._fixed else None, penalty)
-        likelihood = Likelihood(equations, theta, self._fixed, self._tilt)
+    def _solve(self, equations: NormalEquations, tol: float) -> Array | None:
+        estimate, solution = self._estimate, None
+        if self._climbs:
+            state = self._climb(self._likelihood(equations))
+            if state is None:
+                return None
+            solution = state.solution
+        elif self._moves:
+            root = self._input_equations(equations).solve(estimate.theta, 60, tol, self._jacobian)
+            if not root.converged:
+                return None
+            solution = root.solution
+        if solution is None or solution.weighting.name != estimate.weighting:
+            theta = estimate.theta if solution is None else solution.theta
+            solution = equations.solve(theta, estimate.weights(self._design), self._penalty)
+        return np.append(solution.theta, solution.coef)
+
+    def _climb(self, likelihood: Likelihood) -> State | None:
+        if not (likelihood.lower < likelihood.upper).any():
+            return likelihood.at(self._start)
+        if self._refit_theta:
+            return polish(likelihood, self._start, self._hessian, _MAXITER)
+        descent = minimise(likelihood, self._start, _MAXITER, tol=1e-3)
+        return descent.point if descent.converged else None
+
+    def _likelihood(self, equations: NormalEquations) -> Likelihood:
+        likelihood = Likelihood(equations, self._estimate.theta, not self._moves, self._tilt)
         if self._refit_theta:
             likelihood.hold(self._start, "terms")
         return likelihood
+
+    def _input_equations(self, equations: NormalEquations) -> InputEquations:
+        weighting, holds = (
+            self._estimate.weights(self._design),
+            self._estimate.theta_from == "inputs",
+        )
+        return InputEquations(equations, weighting, self._penalty, holds)
 
 
 class Replicator:

@@ -11,6 +11,8 @@ from flodestat.inference.covariance import COV_TYPES, Smoother
 from flodestat.inference.hypotheses import term_test
 from flodestat.numerics.trials import Array
 
+_VAGUE = 0.2  # the relative error that a rate may give the coefficients
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -19,7 +21,7 @@ class Uncertainty:
     Attributes
     ----------
     sampling, smoothing : ndarray
-        The two parts of the covariance.
+        The two parts of the covariance. The second holds whatever resampling cannot see.
     bias : ndarray
         The smoothing bias of these particular functions, estimated.
     df : float
@@ -55,22 +57,41 @@ def assess(
     `uncentre` is the affine map from [theta, coef] to the coefficients of uncentred columns,
     since it is the user's intercept that is tested, not the engine's.
     """
-    linear, root = smoother.linear, smoother.bias_root
-    sampling, df = COV_TYPES[cov_type](smoother)
-    held = linear.theta.size - linear.n_theta
-    point = np.append(linear.theta, smoother.solution[linear.n_theta :])
-    tests = []
+    linear, design = smoother.linear, smoother.linear.design
+    theta, count = linear.about.theta, linear.n_theta
+    free, df = COV_TYPES[cov_type](smoother)
+    sampling, root = free, smoother.bias_root
+    own = free.diagonal()[:count] + (root[:count] ** 2).sum(axis=1)
+    # Coefficients grow in proportion to a fast rate. One that stands for "faster than can be
+    # seen" has no useful error, and it would drown theirs.
+    unseen = design.too_fast(theta)[:count]
+    if unseen.any():
+        smoother = smoother.holding(unseen)
+        sampling, root = COV_TYPES[cov_type](smoother)[0], smoother.bias_root
+    errors = (
+        sampling + np.diag(np.pad(own * unseen, (0, design.size))),
+        root @ root.T,
+        smoother.bias,
+    )
+    # Whether a term is zero does not depend on that proportion at all, so the tests also hold a
+    # rate that leaves the coefficients' size in doubt.
+    vague = unseen | (np.sqrt(own) * design.sensitivity(theta)[:count] > _VAGUE)
+    if (vague != unseen).any():
+        smoother = smoother.holding(vague)
+        sampling, root = COV_TYPES[cov_type](smoother)[0], smoother.bias_root
+    held, tests = theta.size - count, []
+    point = np.append(theta, smoother.solution[count:])
     for columns in tested:
-        places = np.r_[tuple(linear.design.slices[column] for column in columns)]
+        places = np.r_[tuple(design.slices[column] for column in columns)]
         matrix = uncentre[0][places]
         estimate, matrix = matrix @ point + uncentre[1][places], matrix[:, held:]
         # A term that is zero has no smoothing bias of its own, only what the others pass on.
-        others = matrix @ np.delete(root, places + linear.n_theta, axis=1)
+        others = matrix @ np.delete(root, places + count, axis=1)
         covariance = matrix @ sampling @ matrix.T + others @ others.T
         tests.append(term_test(smoother, columns, estimate, covariance, df))
-    sampling, smoothing, bias = (
-        np.pad(part, (held, 0)) for part in (sampling, root @ root.T, smoother.bias)
-    )
+    sampling, smoothing, bias = (np.pad(part, (held, 0)) for part in errors)
+    if (contest := smoother.estimate.contest) and contest.doubt is not None:
+        smoothing += np.outer(contest.doubt, contest.doubt)
     return Uncertainty(
         sampling, smoothing, bias, df, smoother.edf, smoother.relief, np.array(tests)
     )

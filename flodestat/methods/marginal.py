@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from flodestat.fitting import stages
-from flodestat.fitting.estimate import Estimate, Options
-from flodestat.fitting.leave_out import Linearised
+from flodestat.fitting.estimate import Options
+from flodestat.fitting.resolution import too_coarse
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
+from flodestat.fitting.stages import Stages
 from flodestat.inference.covariance import Smoother
 from flodestat.inference.resampling import Refit, WarmRefit
-from flodestat.methods.method import Method
+from flodestat.methods.method import Method, Outcome
 from flodestat.numerics.trials import Trials
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
+from flodestat.structure.terms import Curve
 
 
 class Marginal(Method):
@@ -22,16 +23,24 @@ class Marginal(Method):
 
     def estimate(
         self, spec: Spec, options: Options, trials: Trials, scaling: Scaling, sample: Sample
-    ) -> tuple[Scaling, Estimate, Linearised]:
-        """Run the stages."""
-        return scaling, *stages.estimate(spec.design, sample, options)
+    ) -> Outcome:
+        """Run the stages, on a basis that is doubled for as long as it is too small."""
+        design = spec.design
+        while True:
+            stages = Stages(design, sample, options)
+            size = max((design.terms[column].n_basis for column in design.curves), default=0)
+            coarse = too_coarse(design, sample, stages.solution, min(2 * size, spec.points))
+            if coarse is None or not spec.grows or size >= spec.largest_basis:
+                return Outcome(scaling, *stages.finish(), coarse)
+            design = design.with_curves(
+                Curve.smooth(min(2 * size, spec.largest_basis), spec.shrinkage)
+            )
+            sample = Sample.build(trials, design, scaling)
 
     def parameter_count(self, smoother: Smoother) -> float:
         """Count theta, the variances and the coefficients that have no prior."""
         design = smoother.linear.design
         count = 1.0 + len(design.effect_penalties) + smoother.linear.n_theta
-        if smoother.estimate.weighting == "equal":
-            return count + smoother.edf.sum()
         return count + len(design.penalties) + int((~design.penalties.any(axis=0)).sum())
 
     def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:

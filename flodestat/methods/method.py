@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 from flodestat.fitting.estimate import Estimate, Options
-from flodestat.fitting.leave_out import Linearised
+from flodestat.fitting.linearised import Linearised
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
 from flodestat.inference.covariance import Smoother
@@ -14,6 +15,16 @@ from flodestat.inference.resampling import Refit
 from flodestat.numerics.trials import Trials
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An estimate, the scaling that it is in, its equations, and a column that lacks splines."""
+
+    scaling: Scaling
+    estimate: Estimate
+    linear: Linearised
+    coarse: int | None = None
 
 
 class Method(ABC):
@@ -31,8 +42,8 @@ class Method(ABC):
     @abstractmethod
     def estimate(
         self, spec: Spec, options: Options, trials: Trials, scaling: Scaling, sample: Sample
-    ) -> tuple[Scaling, Estimate, Linearised]:
-        """Fit trials, which `scaling` has made into `sample`; return the scaling that was used."""
+    ) -> Outcome:
+        """Fit trials, which `scaling` has made into `sample`."""
 
     @abstractmethod
     def parameter_count(self, smoother: Smoother) -> float:

@@ -8,12 +8,11 @@ from functools import partial
 import numpy as np
 
 from flodestat.fitting.estimate import Estimate, History, Options
-from flodestat.fitting.leave_out import Linearised
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
 from flodestat.inference.covariance import Smoother
 from flodestat.inference.resampling import Refit
-from flodestat.methods.method import Method
+from flodestat.methods.method import Method, Outcome
 from flodestat.methods.published_algorithm import published_penalty, run_published
 from flodestat.numerics.trials import Array, Trials
 from flodestat.records.fit import Fit
@@ -39,6 +38,7 @@ class Published(Method):
             "alpha_by": design.levels > 1,
             "const() terms": any(term.n_basis == 1 for term in design.terms),
             "weighting='equal'": options.weighting == "equal",
+            "alpha_from='inputs'": options.theta_from == "inputs",
             "missing responses or unequal trials; it needs a complete, shared grid": (
                 len(trials.time) > 1 or np.isnan(trials.response).any()
             ),
@@ -48,7 +48,7 @@ class Published(Method):
 
     def estimate(
         self, spec: Spec, options: Options, trials: Trials, scaling: Scaling, sample: Sample
-    ) -> tuple[Scaling, Estimate, Linearised]:
+    ) -> Outcome:
         """Swap in the published quadrature and penalty, and fit the columns as they are."""
         points, count = trials.response.shape[1], len(spec.design.terms)
         curve = Curve.penalised_by(published_penalty(points, spec.design.n_basis, spec.shrinkage))
@@ -56,13 +56,15 @@ class Published(Method):
         design = Design(OpenTrapezoid(), (curve,) * count, random, spec.design.step)
         scaling = Scaling.of_time(spec.encoder.time_range, count)
         found = _run(trials, design, spec.shrinkage, options)
-        return scaling, found, found.linearised(design, Sample.build(trials, design, scaling))
+        return Outcome(
+            scaling, found, found.linearised(design, Sample.build(trials, design, scaling))
+        )
 
     def parameter_count(self, smoother: Smoother) -> float:
         """Count the coefficients and the initial values too."""
         linear = smoother.linear
         variances = 1.0 + len(linear.design.effect_penalties)
-        return variances + linear.n_theta + smoother.edf.sum() + round(linear.sample.trials)
+        return variances + linear.n_theta + smoother.edf.sum() + round(linear.about.sample.trials)
 
     def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:
         """Run the whole algorithm on each replicate."""
@@ -97,15 +99,9 @@ def _run(trials: Trials, design: Design, shrinkage: float, options: Options) -> 
         weights("coefficient_variance", len(design.terms)),
     )
     own = (found.trial_coefficients @ term.rotation)[:, : design.n_effects]
-    return Estimate(
-        "model",
-        (found.coefficients @ term.rotation).ravel(),
-        history,
-        found.converged,
-        options.fixed is None,
-        float(trials.response.size - len(trials)),
-        per_trial=np.column_stack([found.initial_values, own]),
-    )
+    coef, dof = (found.coefficients @ term.rotation).ravel(), trials.response.size - len(trials)
+    estimate = Estimate.at_end(history, coef, found.converged, options.fixed is not None, dof)
+    return replace(estimate, per_trial=np.column_stack([found.initial_values, own]))
 
 
 def _again(

@@ -32,7 +32,15 @@ _ROWS: dict[str, dict[str, Any]] = {
     **{name: {"model": name} for name in _CLASSES},
     **{f"{name}+initial": {"model": name, "initial": True} for name in ("fhist", "fconc")},
 }
-_FLODE_ONLY = ("method", "start_alpha", "fixed_alpha", "shrinkage", "order", "alpha_by")
+_FLODE_ONLY = (
+    "method",
+    "alpha_from",
+    "start_alpha",
+    "fixed_alpha",
+    "shrinkage",
+    "order",
+    "alpha_by",
+)
 
 
 class Comparison:

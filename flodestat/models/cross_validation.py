@@ -142,14 +142,16 @@ def _predict_fold(
         with single_threaded():
             trials, method = spec.trials.take(~held), METHODS[options.method]
             scaling, sample, _ = running.standardised(spec, trials)
-            scaling, estimate, linear = method.estimate(spec, options, trials, scaling, sample)
+            found = method.estimate(spec, options, trials, scaling, sample)
     except ValueError as error:
         raise ValueError(
             f"Model {name!r} failed in fold {label!r}, on the trials of the other folds. {error} "
             "Or choose `folds` so that every level and value is in more than one fold."
         ) from error
-    predictor = Predictor(linear.design, scaling, estimate, spec.trials.take(held))
-    return predictor.expected(), estimate.converged, time.perf_counter() - started
+    predictor = Predictor(
+        found.linear.design, found.scaling, found.estimate, spec.trials.take(held)
+    )
+    return predictor.expected(), found.estimate.converged, time.perf_counter() - started
 
 
 def _check_remainder(spec: Spec, kept: Array) -> None:

@@ -17,7 +17,8 @@ class Flode(Model):
 
     .. math:: y_i'(t) = -\alpha y_i(t) + \delta_i(t) + \sum_p B_p(t) x_{ip}(t)
 
-    The response is :math:`y_i` plus noise, and :math:`\delta_i` is a smooth trial effect. Most
+    The response is :math:`y_i` plus noise, and :math:`\delta_i` is a smooth trial effect that
+    includes a level. Most
     users start from `from_formula`; the constructor takes arrays.
 
     Parameters
@@ -92,10 +93,10 @@ class Flode(Model):
             A column, such as the subject, whose levels are the independent units for standard
             errors, folds and resampling.
         n_basis : int, optional
-            The number of cubic B-splines in each function: by default 20, or half the time
-            points if that is fewer.
+            The number of cubic B-splines in each function. By default 20, or half the time
+            points if that is fewer, and the fit doubles it for as long as the data need more.
         random_effects : bool
-            Whether each trial has a smooth effect of its own.
+            Whether each trial has a smooth effect and a level of its own.
         missing : {"drop", "raise"}
             Whether to fit what was observed, or to refuse any missing value.
         shrinkage : float

@@ -10,16 +10,12 @@ from flodestat._scope import caller_scope
 from flodestat.formula import Dataset, Encoder, prepare
 from flodestat.models import cross_validation, running
 from flodestat.records.conditions import Conditions
-from flodestat.records.spec import Spec
+from flodestat.records.spec import MAX_BASIS, MAX_COEFFICIENTS, MAX_TRIAL_CELLS, Spec
 from flodestat.results.results import Results
 from flodestat.structure.design import Design
 from flodestat.structure.dynamics import Dynamics
-from flodestat.structure.random_terms import RandomTerm, TrialCurve, TrialStart
+from flodestat.structure.random_terms import RandomTerm, TrialCurve, TrialLevel, TrialStart
 from flodestat.structure.terms import SHRINKAGE, Curve, Term
-
-MAX_BASIS = 200
-MAX_COEFFICIENTS = 2000
-MAX_TRIAL_CELLS = 50_000_000  # of one trial's design
 
 Prepared = tuple[Encoder, Dataset]
 M = TypeVar("M", bound="Model")
@@ -57,23 +53,30 @@ class Model:
         """
         encoder, dataset = table
         step = encoder.step / (encoder.time_range[1] - encoder.time_range[0])
-        n_basis = self._basis_size(n_basis, encoder, step)
-        curve = Curve.smooth(n_basis, shrinkage)
+        size = self._basis_size(n_basis, encoder, step)
+        curve = Curve.smooth(size, shrinkage)
         terms: list[Term] = []
         for column, values in zip(encoder.columns, dataset.trials.columns, strict=True):
             if column.constant:
                 terms.append(Curve.constant())
             else:
-                terms.append(input_term(n_basis) if input_term and values.shape[1] > 1 else curve)
+                terms.append(input_term(size) if input_term and values.shape[1] > 1 else curve)
         conditions = Conditions.of(dataset)
         offsets = conditions.offsets(dataset.trials)
         terms += [Curve.constant()] * len(offsets) + [curve] * flag("initial", initial)
         random: list[RandomTerm] = [TrialStart(dynamics.order)]
         if flag("random_effects", random_effects):
-            random.append(TrialCurve(Curve.random(n_basis)))
+            random += [TrialCurve(Curve.random(size)), TrialLevel()]
         design = Design(dynamics, tuple(terms), tuple(random), step, len(conditions.levels))
         self._spec = Spec(
-            type(self).__name__, encoder, dataset, design, offsets, initial, shrinkage
+            type(self).__name__,
+            encoder,
+            dataset,
+            design,
+            offsets,
+            initial,
+            shrinkage,
+            n_basis is None,
         )
         _check_size(self._spec)
         _check_groups(self._spec)
@@ -114,18 +117,21 @@ class Model:
         fixed_alpha: Any = None,
         maxiter: int | None = None,
         tol: float | None = None,
+        *,
+        alpha_from: str = "auto",
     ) -> Results:
         """Fit the model.
 
         Parameters
         ----------
         method : {"em", "published"}
-            "em" maximises the marginal likelihood. "published", for `Flode` on a complete and
-            even grid, reproduces the biased algorithm of the paper's R scripts.
+            "em" maximises the marginal likelihood, and goes on from there as `weighting` and
+            `alpha_from` say. "published", for `Flode` on a complete and even grid, reproduces the
+            biased algorithm of the paper's R scripts.
         weighting : {"auto", "model", "equal"}
             "model" weighs by the fitted covariance, and is most accurate if the model is true.
-            "equal" is penalised least squares, which suffers less if it is not. "auto" takes
-            "model" unless "equal" predicts left-out trials clearly better.
+            "equal" tempers those weights toward equal ones, and suffers less if it is not. "auto"
+            takes "model" unless "equal" predicts left-out trials clearly better, or disagrees.
         cov_type : {"cluster", "model"}
             The jackknife over trials or groups, or the covariance that the model implies.
         start_alpha, fixed_alpha : float, optional
@@ -137,6 +143,11 @@ class Model:
         tol : float, optional
             Stop when a step would lower the deviance by less than this; by default 1e-8. The
             published method stops at a change in log-likelihood of `tol` (1e-4) a response.
+        alpha_from : {"auto", "inputs", "likelihood"}
+            "inputs" learns alpha from how the inputs' effects fade, which is right however trials
+            differ. "likelihood" also uses how a trial's own deviation fades, which is more precise
+            but misleads if a trial's start is related to its later forcing. "auto" takes "inputs"
+            unless they say little and agree with the likelihood.
 
         Returns
         -------
@@ -150,7 +161,15 @@ class Model:
             Otherwise, once, listing whatever was left out, bridged, or found at a limit.
         """
         options = running.checked_options(
-            self._spec, method, weighting, cov_type, start_alpha, fixed_alpha, maxiter, tol
+            self._spec,
+            method,
+            weighting,
+            cov_type,
+            start_alpha,
+            fixed_alpha,
+            maxiter,
+            tol,
+            alpha_from,
         )
         return running.results(self._spec, options, *self._standardised)
 

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flodestat.fitting import identifiability
+from flodestat.fitting.choosing import disagrees, starts_mislead
+from flodestat.fitting.estimate import Contest
 from flodestat.fitting.identifiability import Dependence
 from flodestat.fitting.projection import Propagation
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
+from flodestat.inference.hypotheses import f_pvalue
+from flodestat.inference.uncertainty import Uncertainty
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
+from flodestat.structure.design import Design
 from flodestat.structure.terms import Surface
 
 FEW = 10  # trials, groups or time points
+_ROUGH = 0.25  # a standard error of transformed theta
 _NOISELESS = 1e-6  # as a share of the response's variance
 
 
@@ -76,12 +83,6 @@ def about_data(spec: Spec) -> list[str]:
             f"No trial has a response from {_listed(spans)}, so the data do not determine the "
             "coefficients there; the values come from smoothing."
         )
-    first = spec.trials.first_responses
-    if not np.ptp(first):
-        notes.append(
-            f"All {len(first)} trials start at exactly {first[0, 0]:g}. If the first value was "
-            "subtracted, its noise is in all later values, which the model does not allow for."
-        )
     return notes
 
 
@@ -100,7 +101,7 @@ def _unobserved(spec: Spec) -> list[tuple[float, float]]:
     return [(edges[i], edges[i + 1]) for i in np.flatnonzero(np.diff(edges) > limits * 1.001)]
 
 
-def about_fit(fit: Fit, sample: Sample) -> list[str]:
+def about_fit(fit: Fit, sample: Sample, coarse: int | None) -> list[str]:
     """Describe what is amiss or at a limit in a finished fit."""
     spec, scaling, estimate, notes = fit.spec, fit.scaling, fit.estimate, []
     if not estimate.converged:
@@ -109,7 +110,11 @@ def about_fit(fit: Fit, sample: Sample) -> list[str]:
             "be off. Raise maxiter, or simplify the model."
         )
     if estimate.theta_estimated:
-        notes += _about_rates(spec, estimate.theta)
+        notes += _about_rates(spec, estimate.theta) + _about_evidence(fit, sample)
+    if estimate.contest is not None and disagrees(estimate.contest):
+        notes.append(_about_disagreement(fit, estimate.contest))
+    if coarse is not None:
+        notes.append(_about_basis(spec, coarse))
     if estimate.scale < _NOISELESS:
         offset = "" if scaling.indicators.any() else " If it has a large offset, add an intercept."
         notes.append(
@@ -127,19 +132,105 @@ def _about_rates(spec: Spec, theta: np.ndarray) -> list[str]:
     design, notes = spec.design, []
     values = theta * design.parameters.units(spec.span)
     shares = theta / design.parameters.upper
-    for name, value, share in zip(spec.theta_names, values, shares, strict=True):
+    for name, value, share, fast in zip(
+        spec.theta_names, values, shares, design.too_fast(theta), strict=True
+    ):
         if share < 1e-12:
             notes.append(
                 f"{name} ended on its lower bound of 0, so its interval is approximate. The "
                 "response may be growing, which the model cannot show."
             )
-        elif share > 0.3:
+        elif fast:
             where = "ended on" if share > 0.999 else "is near"
             notes.append(
                 f"{name} = {value:.4g} {where} its upper bound, and stands for something faster "
-                f"than the samples can show. Consider {design.dynamics.simpler}."
+                f"than the samples can show. Bands and tests take it as known. Consider "
+                f"{design.dynamics.simpler}."
             )
     return notes
+
+
+def _about_evidence(fit: Fit, sample: Sample) -> list[str]:
+    """Say so if the inputs gave little or nothing from which to learn the rates."""
+    spec, design, estimate, errors = fit.spec, fit.spec.design, fit.estimate, fit.uncertainty
+    found = spec.describe(estimate.theta)
+    if estimate.theta_from == "inputs":
+        spread = np.sqrt(errors.covariance.diagonal()[: estimate.theta.size])
+        rough = spread * design.parameters.slopes(estimate.theta) > _ROUGH
+        columns = enumerate(spec.trials.columns)
+        telling = [p for p, values in columns if values.shape[1] > 1 or p not in design.curves]
+        statistics, freedom = errors.tests[telling].T
+        evident = (f_pvalue(statistics, freedom, errors.df) < 0.05).any()
+        if evident and (not rough.any() or design.too_fast(estimate.theta).any()):
+            return []
+        return [
+            f"The inputs' effects determine {found} only roughly, if at all, so intervals are "
+            "approximate. "
+            "More trials would help, or fixed_alpha= if it is known."
+        ]
+    if not estimate.theta.size or not estimate.marginal:
+        return []
+    if design.hides_theta(spec.trials.columns):
+        cause = "No input varies within trials, so any rate gives the same mean curves"
+    elif fit.options.theta_from == "auto" and starts_mislead(design, sample, estimate):
+        cause = "No input has an effect that is clear enough for its fading to be seen"
+    else:
+        return []
+    return [
+        f"{cause}. So {found} describes only how trials' deviations from the mean fade. Lasting "
+        "differences between trials lower it, it can change greatly with n_basis, and it sets the "
+        "size and shape of the coefficients. To compare mean curves use FConc; for a constant "
+        "drive, use const()."
+    ]
+
+
+def _about_disagreement(fit: Fit, contest: Contest) -> str:
+    spec, estimate = fit.spec, fit.estimate
+    other = "model" if estimate.weighting == "equal" else "equal"
+    found = "The inputs' average effects differ between the two weightings"
+    if (contest.other_theta != estimate.theta).any():
+        found = (
+            f"The two weightings disagree: {estimate.weighting} gives "
+            f"{spec.describe(estimate.theta)} and {other} gives "
+            f"{spec.describe(contest.other_theta)}"
+        )
+    return (
+        f"{found} (p = {contest.pvalue:.1g}). They would agree if the equation were true, so "
+        "it only approximates this system, or an input is noisy, late or missing. Read the values "
+        f"as a description at one time scale, and compare with fit(weighting='{other}')."
+    )
+
+
+def _about_basis(spec: Spec, column: int) -> str:
+    size = spec.design.terms[column].n_basis
+    remedy = f"Raise n_basis, to at most {spec.largest_basis}, or leave it out."
+    if size >= spec.largest_basis:
+        remedy = "n_basis is at its limit: fit a shorter stretch of time, or fewer terms."
+    return (
+        f"The coefficient of {spec.names[column]!r} has sharper features than {size} splines can "
+        f"follow, so it will ripple around them, and its bands do not allow for that. {remedy}"
+    )
+
+
+def untestable(fit: Fit, sample: Sample) -> tuple[Uncertainty, list[str]]:
+    """Withhold the tests of terms that rest on a single cluster, and say why."""
+    spec, errors = fit.spec, fit.uncertainty
+    lone = set(identifiability.lone_columns(sample) if fit.options.cov_type == "cluster" else ())
+    lone = (lone - set(np.flatnonzero(fit.scaling.unity))) or lone  # centring involves these
+    if not lone:
+        return errors, []
+    withheld = np.array([not lone.isdisjoint(columns) for columns in spec.tested])
+    names = ", ".join(repr(term) for term, own in spec.terms.items() if not lone.isdisjoint(own))
+    remedy = "Merge the rare level with another, or add trials that have it."
+    if spec.groups is not None:
+        remedy = (
+            f"To let each {spec.groups.name} differ, write (1 | {spec.groups.name}) in its place; "
+            "to compare these very ones, leave `groups` out."
+        )
+    return replace(errors, tests=np.where(withheld[:, None], np.nan, errors.tests)), [
+        f"{names} cannot be tested, and its bands mean nothing: part of it rests on one of the "
+        f"{spec.unit_name} alone, and errors come from the variation between them. {remedy}"
+    ]
 
 
 def _effects_over_noise(fit: Fit, sample: Sample) -> float:
@@ -150,9 +241,14 @@ def _effects_over_noise(fit: Fit, sample: Sample) -> float:
     return float(np.tensordot(1 / estimate.precision(design), curves**2, 1).mean())
 
 
-def remarks(spec: Spec, sample: Sample) -> list[str]:
+def remarks(spec: Spec, sample: Sample, asked: Design) -> list[str]:
     """Describe what the summary should say, though nothing is amiss."""
     found = []
+    if spec.design.n_basis > asked.n_basis:
+        found.append(
+            f"The default of {asked.n_basis} splines was too few for these data, so the "
+            f"coefficient functions have {spec.design.n_basis}."
+        )
     for column, term in enumerate(spec.design.terms):
         if isinstance(term, Surface):
             shapes = identifiability.shapes_spanned(sample, column, term.n_basis)

@@ -16,13 +16,23 @@ from flodestat.inference.covariance import COV_TYPES, Smoother
 from flodestat.inference.uncertainty import assess
 from flodestat.methods import METHODS
 from flodestat.models import notes
+from flodestat.models.inspection import inspect
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Trials
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
 from flodestat.results.results import Results
 
-FIT_OPTIONS = ("method", "weighting", "cov_type", "start_alpha", "fixed_alpha", "maxiter", "tol")
+FIT_OPTIONS = (
+    "method",
+    "weighting",
+    "cov_type",
+    "start_alpha",
+    "fixed_alpha",
+    "maxiter",
+    "tol",
+    "alpha_from",
+)
 
 
 def checked_options(
@@ -34,6 +44,7 @@ def checked_options(
     fixed_alpha: Any = None,
     maxiter: int | None = None,
     tol: float | None = None,
+    alpha_from: str = "auto",
 ) -> Options:
     """Check the arguments of `fit` against each other and the model."""
     way = METHODS[choice("method", method, METHODS)]
@@ -47,7 +58,10 @@ def checked_options(
         None if fixed_alpha is None else spec.read_theta("fixed_alpha", fixed_alpha),
         way.maxiter if maxiter is None else whole("maxiter", maxiter, 1),
         way.tol if tol is None else positive("tol", tol),
+        choice("alpha_from", alpha_from, ("auto", "inputs", "likelihood")),
     )
+    if alpha_from == "inputs" and fixed_alpha is None:
+        _check_inputs(spec)
     if obstacles := way.obstacles(spec, options):
         raise ValueError(f"method={method!r} does not support {obstacles[0]}. Use method='em'.")
     if cov_type == "model" and spec.groups is not None:
@@ -56,6 +70,16 @@ def checked_options(
             "Use cov_type='cluster', or build the model without groups."
         )
     return options
+
+
+def _check_inputs(spec: Spec) -> None:
+    if not spec.design.dynamics.order:
+        raise ValueError(f"{spec.model} has no alpha, so alpha_from does not apply. Leave it out.")
+    if spec.design.hides_theta(spec.trials.columns):
+        raise ValueError(
+            "alpha_from='inputs' needs an input that varies within trials, or a const() term: "
+            "otherwise every alpha gives the same mean. Use alpha_from='likelihood', or FConc."
+        )
 
 
 def standardised(spec: Spec, trials: Trials) -> tuple[Scaling, Sample, list[str]]:
@@ -70,17 +94,26 @@ def results(
     spec: Spec, options: Options, scaling: Scaling, sample: Sample, found: list[str]
 ) -> Results:
     """Fit all trials, and warn once of whatever the user should know."""
-    method = METHODS[options.method]
+    method, asked = METHODS[options.method], spec.design
     with single_threaded():
-        scaling, estimate, linear = method.estimate(spec, options, spec.trials, scaling, sample)
-        spec, smoother = replace(spec, design=linear.design), Smoother.of(linear, estimate)
-        errors = assess(smoother, options.cov_type, spec.tested, scaling.uncentring(spec.design))
-        fit = Fit(
-            spec, options, scaling, estimate, errors, method.parameter_count(smoother), (), ()
+        outcome = method.estimate(spec, options, spec.trials, scaling, sample)
+        scaling, estimate, sample = outcome.scaling, outcome.estimate, outcome.linear.about.sample
+        spec, smoother = (
+            replace(spec, design=outcome.linear.design),
+            Smoother.of(outcome.linear, estimate),
         )
-        found = [*notes.about_fit(fit, linear.sample), *notes.about_data(spec), *found]
-        remarks = notes.remarks(spec, sample)
-        finished = Results(replace(fit, notes=tuple(found), remarks=tuple(remarks)))
+        errors = assess(smoother, options.cov_type, spec.tested, scaling.uncentring(spec.design))
+        remarks, count = notes.remarks(spec, sample, asked), method.parameter_count(smoother)
+        fit = Fit(spec, options, scaling, estimate, errors, count, (), tuple(remarks))
+        errors, withheld = notes.untestable(fit, sample)
+        found = [
+            *inspect(fit),
+            *notes.about_fit(fit, sample, outcome.coarse),
+            *withheld,
+            *notes.about_data(spec),
+            *found,
+        ]
+        finished = Results(replace(fit, uncertainty=errors, notes=tuple(found)))
     if found:
         category = EstimationWarning if finished.converged else ConvergenceWarning
         warnings.warn(" ".join(found), category, stacklevel=3)

@@ -22,7 +22,7 @@ class DesignTensors:
     """The linear model that `Flode` is at one alpha, in the user's units.
 
     Trial i has the mean ``y_i(0) * decay + fixed[i] @ b + random @ d_i``, with b the spline
-    coefficients in ``params``.
+    coefficients in ``params``. If a fit enlarged its basis, build the model with that `n_basis`.
 
     Attributes
     ----------

@@ -9,6 +9,11 @@ from typing import Any
 
 Tree = dict[str, Any]
 
+_OUTDATED = (
+    "This fit was made by flodestat 0.1, which reads a lasting difference between trials as a slow "
+    "decay. Fit it again unless a trial's start says nothing about its later forcing."
+)
+
 
 def migrated(tree: Tree, version: int) -> Tree:
     """Return a fit of the given format version in the present one."""
@@ -20,7 +25,10 @@ def migrated(tree: Tree, version: int) -> Tree:
 
 
 def _from_version_1(old: Tree) -> Tree:
-    """Version 1 had one trial effect, and rates as (levels, order) in place of theta."""
+    """Version 1 had no trial level and no carry-over, and its estimates were the history's end.
+
+    Its equal weighting was plain least squares, which is the limit of tempering.
+    """
 
     def tagged(part: Tree, **changes: Any) -> Tree:
         return {**part, "kind": part["record"].lower(), **changes}
@@ -42,19 +50,36 @@ def _from_version_1(old: Tree) -> Tree:
         count += old["uncertainty"]["edf"].sum()
     else:
         count += sum(len(term["penalties"]) or 1 for term in design["terms"])
+    equal, fixed = estimate["weighting"] == "equal", not estimate["rates_estimated"]
+    contest = estimate["gain"] and {
+        "kind": "contest",
+        "other_theta": flat(estimate["other_rates"]),
+        "gain": estimate["gain"][0],
+        "gain_error": estimate["gain"][1],
+        "pvalue": None,
+        "doubt": None,
+    }
+    outdated = theta.size and not fixed and old["options"]["method"] == "em"
     options = {**settings, "start": flat(settings["start"]), "fixed": flat(settings["fixed"])}
     return {
         **old,
         "kind": "fit",
         "spec": tagged(old["spec"], kind="spec", design=design),
-        "options": tagged(old["options"], **options),
+        "options": tagged(old["options"], **options, theta_from="likelihood"),
         "scaling": tagged(old["scaling"]),
         "estimate": tagged(
             estimate,
             history=tagged(history, theta=theta),
-            theta_estimated=estimate["rates_estimated"],
-            other_theta=flat(estimate["other_rates"]),
+            temper=1e30 if equal else 1.0,
+            theta_from="fixed" if fixed else "least squares" if equal else "likelihood",
+            theta=theta[-1],
+            scale=float(history["scale"][-1]),
+            effect_weights=history["effect_weights"][-1],
+            term_weights=history["term_weights"][-1],
+            contest=contest,
+            carry_over=None,
         ),
         "uncertainty": tagged(old["uncertainty"]),
         "n_parameters": float(count),
+        "remarks": [*old["remarks"], *([_OUTDATED] if outdated else [])],
     }

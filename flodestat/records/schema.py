@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from flodestat.fitting.estimate import Estimate, History, Options
+from flodestat.fitting.carry_over import CarryOver
+from flodestat.fitting.estimate import Contest, Estimate, History, Options
 from flodestat.fitting.scaling import Scaling
 from flodestat.inference.uncertainty import Uncertainty
 from flodestat.numerics.trials import Array
@@ -23,7 +24,7 @@ from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
 from flodestat.structure import dynamics
 from flodestat.structure.design import Design
-from flodestat.structure.random_terms import TrialCurve, TrialStart
+from flodestat.structure.random_terms import TrialCurve, TrialLevel, TrialStart
 from flodestat.structure.terms import Curve, Surface
 
 VERSION = 2
@@ -36,15 +37,19 @@ KINDS: dict[str, tuple[type, str]] = {
     "surface": (Surface, "n_basis rotation penalties pairs max_lag"),
     "trial start": (TrialStart, "order"),
     "trial curve": (TrialCurve, "curve"),
-    "options": (Options, "method weighting cov_type start fixed maxiter tol"),
+    "trial level": (TrialLevel, ""),
+    "options": (Options, "method weighting cov_type start fixed maxiter tol theta_from"),
     "scaling": (
         Scaling,
         "origin span response_centre response_spread centres spreads unity indicators",
     ),
     "estimate": (
         Estimate,
-        "weighting coef history converged theta_estimated dof other_theta gain per_trial",
+        "weighting temper theta_from theta coef scale effect_weights term_weights history "
+        "converged dof contest carry_over per_trial",
     ),
+    "contest": (Contest, "other_theta gain gain_error pvalue doubt"),
+    "carry-over": (CarryOver, "columns centres spreads curve coef penalty"),
     "history": (History, "deviance scale theta effect_weights term_weights"),
     "uncertainty": (Uncertainty, "sampling smoothing bias df edf relief tests"),
 }

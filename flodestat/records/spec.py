@@ -14,6 +14,9 @@ from flodestat.numerics.trials import Array, Trials
 from flodestat.records.conditions import Conditions
 from flodestat.structure.design import Design
 
+MAX_BASIS = 200
+MAX_COEFFICIENTS = 2000
+MAX_TRIAL_CELLS = 50_000_000  # of one trial's design
 _OWN_TIMES_POINTS = 101
 
 
@@ -34,6 +37,8 @@ class Spec:
     initial : bool
         Whether each trial's first response is a covariate.
     shrinkage : float
+    grows : bool
+        Whether a fit may enlarge the basis of the coefficient functions.
     """
 
     model: str
@@ -43,6 +48,7 @@ class Spec:
     offsets: tuple[int, ...]
     initial: bool
     shrinkage: float
+    grows: bool = False
 
     @cached_property
     def trials(self) -> Trials:
@@ -117,6 +123,19 @@ class Spec:
         grid = self.encoder.grid
         return self.even_times(_OWN_TIMES_POINTS) if grid is None else grid
 
+    @property
+    def points(self) -> int:
+        """The most splines that the times can determine."""
+        return self.design.points if self.encoder.grid is None else len(self.encoder.grid)
+
+    @property
+    def largest_basis(self) -> int:
+        """The most splines that the limits allow each coefficient function."""
+        design, nodes = self.design, self.trials.response.shape[1]
+        room = min(MAX_COEFFICIENTS, MAX_TRIAL_CELLS // nodes - design.n_effects)
+        room -= design.size - sum(design.terms[column].size for column in design.curves)
+        return min(self.points, MAX_BASIS, room // max(len(design.curves), 1))
+
     def even_times(self, count: int) -> Array:
         """Return equally spaced times over the fitted range."""
         start, end = self.encoder.time_range
@@ -126,6 +145,11 @@ class Spec:
     def theta_names(self) -> list[str]:
         """The name of each entry of theta."""
         return self.conditions.names(self.design.dynamics.names, self.names)
+
+    def describe(self, theta: Array) -> str:
+        """Return theta in the user's names and units, as in ``alpha = 4.1``."""
+        values = zip(self.theta_names, theta * self.design.parameters.units(self.span), strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in values)
 
     def read_theta(self, argument: str, value: Any) -> Array:
         """Convert a user's alpha to the engine's theta."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flodestat._arguments import flag, significance
-from flodestat.inference.bands import Errors, exclusions
+from flodestat.inference.bands import Errors
 from flodestat.records.fit import Fit
 from flodestat.results import plots
 from flodestat.results.functions import Functions, dynamics_table
@@ -65,10 +65,11 @@ class Coefficients:
         Returns
         -------
         DataFrame
-            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+            The lower limits in column 0 and the upper in column 1, as in statsmodels. A rate's
+            limits stay within its range, whose top stands for anything faster.
         """
-        margin = self._functions.errors.pointwise(significance(alpha)) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        limits = self._functions.limits(significance(alpha))
+        return pd.DataFrame(limits.T, self._fit.spec.parameter_names, [0, 1])
 
     def dynamics(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the dynamics' parameters and what follows from them, with intervals.
@@ -85,8 +86,7 @@ class Coefficients:
             damping, stiffness, natural frequency (radians per unit of time) and damping ratio.
             `FHist` and `FConc` have none.
         """
-        functions = self._functions
-        return dynamics_table(self._fit, functions.params, functions.errors, significance(alpha))
+        return dynamics_table(self._fit, self._functions, significance(alpha))
 
     def coef(self, time: Any = None) -> pd.DataFrame:
         """Return the coefficient functions.
@@ -145,7 +145,8 @@ class Coefficients:
         """Return the stretches of time over which a band excludes zero.
 
         Pointwise bands exclude zero somewhere by chance more often than `alpha`. To report that
-        a term matters from one time to another, use ``simultaneous=True``.
+        a term matters from one time to another, use ``simultaneous=True``. Times at which
+        an input is zero in every trial are left out.
 
         Parameters
         ----------
@@ -157,11 +158,12 @@ class Coefficients:
         DataFrame
             Columns ``term, start, end, sign``; the sign is 1 or -1.
         """
-        rows = []
-        for band in self._bands(term, alpha, simultaneous, None):
-            limits = band.groupby("time").agg({"lower": "max", "upper": "min"})
-            found = exclusions(limits.index.to_numpy(), *limits.to_numpy().T)
-            rows += [(band["term"].iloc[0], *one) for one in found]
+        bands, functions = self._bands(term, alpha, simultaneous, None), self._functions
+        rows = [
+            (self._fit.spec.names[column], *found)
+            for column, band in zip(functions.columns(term), bands, strict=True)
+            for found in functions.exclusions(column, band)
+        ]
         table = pd.DataFrame(rows, columns=["term", "start", "end", "sign"])
         return table.astype({"start": float, "end": float, "sign": int})
 

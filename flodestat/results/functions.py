@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from flodestat.fitting.scaling import parameter_slices
-from flodestat.inference.bands import Errors
+from flodestat.inference.bands import Errors, exclusions
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
 from flodestat.structure.terms import Surface
 
 _SURFACE_POINTS = 201
-# A simultaneous band is calibrated on this many times, or on a triangle with this side.
+# A simultaneous band is calibrated on at least this many times, or on a triangle with this side.
 _CURVE_CHECKS, _SURFACE_CHECKS = 101, 26
 
 
@@ -45,14 +45,62 @@ class Functions:
             return self._spec.even_times(_SURFACE_POINTS)
         return self._spec.time.copy()
 
+    @property
+    def checked_times(self) -> Array:
+        """The times on which a simultaneous band for a function is calibrated."""
+        return self._spec.even_times(max(_CURVE_CHECKS, 2 * self._design.n_basis))
+
     def contrast(self, column: int, time: Array) -> Array:
         """Return the matrix from the parameters to a column's function."""
         return self._scaling.curve_contrast(self._design, column, time)
 
+    def idle(self, column: int, time: Array) -> Array:
+        """Say at which times an input is zero in every trial, so that its coefficient does nothing.
+
+        The estimate there is extrapolated, and is neither plotted nor called significant.
+        """
+        nodes, active = self._spec.trials.time, self._spec.trials.columns[column] != 0
+        if active.shape[1] == 1 or self._spec.design.terms[column].n_basis == 1:
+            return np.zeros(len(time), bool)
+        if len(nodes) == 1:
+            active = active.any(axis=0, keepdims=True)
+        steps = active[:, :-1] | active[:, 1:]  # inputs are linear between nodes
+        starts, ends = np.sort(nodes[:, :-1][steps]), np.sort(nodes[:, 1:][steps])
+        slack = 1e-9 * np.ptp(time)
+        return np.searchsorted(starts, time + slack) == np.searchsorted(ends, time - slack)
+
+    def limits(self, alpha: float) -> Array:
+        """Return the lower and upper limits of the parameters; those of theta stay in its range."""
+        margins = self.errors.pointwise(alpha) * np.sqrt(
+            np.maximum(self.errors.covariance.diagonal(), 0)
+        )
+        ends, parameters = self.params + np.outer([-1.0, 1.0], margins), self._design.parameters
+        units, theta = parameters.units(self._scaling.span), self.params[: parameters.size]
+        upper = np.maximum(parameters.upper * units, theta)  # a fixed rate may lie past it
+        ends[:, : parameters.size] = ends[:, : parameters.size].clip(
+            parameters.lower * units, upper
+        )
+        return ends
+
+    def exclusions(self, column: int, band: pd.DataFrame) -> list[tuple[float, float, int]]:
+        """Return (start, end, sign) for each run of times at which a band excludes zero."""
+        band = self.informed(column, band)
+        limits = band.groupby("time").agg({"lower": "max", "upper": "min"})
+        return exclusions(limits.index.to_numpy(), *limits.to_numpy().T)
+
+    def informed(self, column: int, band: pd.DataFrame) -> pd.DataFrame:
+        """Return a band with NaN wherever the input that it acts on is idle."""
+        band = band.copy()
+        idle = self.idle(column, band["s" if "s" in band else "time"].to_numpy())
+        band.loc[idle, ["estimate", "lower", "upper"]] = np.nan
+        return band
+
     def average(self, column: int) -> float:
-        """Return the mean of a column's function over the time range."""
+        """Return the mean of a column's function over the times at which it acts."""
         edges = self._spec.even_times(401)
-        contrast = self.contrast(column, (edges[1:] + edges[:-1]) / 2)
+        time = (edges[1:] + edges[:-1]) / 2
+        idle = self.idle(column, time) & (not self.is_surface(column))
+        contrast = self.contrast(column, time if idle.all() else time[~idle])
         return float(contrast.mean(axis=0) @ self.params)
 
     def band(self, column: int, alpha: float, simultaneous: bool, time: Any) -> pd.DataFrame:
@@ -125,13 +173,14 @@ class Functions:
                 contrast = np.vstack([row for _, row in self._surface_rows(column, time, None)])
                 contrast = contrast[contrast.any(axis=1)]
             else:
-                contrast = self.contrast(column, self._spec.even_times(_CURVE_CHECKS))
+                contrast = self.contrast(column, self.checked_times)
             self._largest[column] = self.errors.of(contrast).largest_ratios()
         return self._largest[column]
 
 
-def dynamics_table(fit: Fit, params: Array, errors: Errors, alpha: float) -> pd.DataFrame:
+def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame:
     """Return the rates and the quantities derived from them, with intervals."""
+    params, errors, intervals = functions.params, functions.errors, functions.limits(alpha)
     dynamics, critical = fit.spec.design.dynamics, errors.pointwise(alpha)
     derived = dynamics.derived()
     rows: list[tuple[float, ...]] = []
@@ -139,7 +188,7 @@ def dynamics_table(fit: Fit, params: Array, errors: Errors, alpha: float) -> pd.
         part = slice(level * dynamics.order, (level + 1) * dynamics.order)
         rates, covariance = params[part], errors.covariance[part, part]
         error = np.sqrt(covariance.diagonal())
-        ends = rates + critical * error * np.array([[-1.0], [1.0]])
+        ends = intervals[:, part]
         rows += zip(rates, error, *ends, strict=True)
         for factor, powers in derived.values():
             with np.errstate(all="ignore"):  # a rate of 0 has an infinite half-life
@@ -149,7 +198,7 @@ def dynamics_table(fit: Fit, params: Array, errors: Errors, alpha: float) -> pd.
                 relative = relative if covariance.any() else 0.0  # the rates were fixed
                 limits = value * np.exp(critical * relative * np.array([-1.0, 1.0]))
                 if np.count_nonzero(powers) == 1:  # monotone in one rate: map its interval
-                    limits = np.sort(factor * np.prod(np.maximum(ends, 0.0) ** powers, axis=1))
+                    limits = np.sort(factor * np.prod(ends**powers, axis=1))
                 row = np.array([value, relative and value * relative, *limits])
             rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
     index = fit.spec.conditions.names([*dynamics.names, *derived], fit.spec.names)

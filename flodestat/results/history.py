@@ -1,31 +1,38 @@
-"""The likelihood and the variances at each iteration, in the user's units."""
+"""The likelihood and the variances, at the estimate and by iteration, in the user's units."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import pandas as pd
 
+from flodestat.fitting.estimate import Estimate, History
 from flodestat.records.fit import Fit
 from flodestat.structure.parameters import consecutive
 
 
 def history_frame(fit: Fit) -> pd.DataFrame:
-    """Return a row an iteration: ``llf``, the rates, then the variance components."""
-    spec, scaling, history = fit.spec, fit.scaling, fit.estimate.history
-    design, order = spec.design, spec.design.dynamics.order
-    jacobian = fit.estimate.dof * math.log(scaling.response_spread)
-    theta = history.theta * design.parameters.units(scaling.span)
+    """Return a row an iteration: ``llf``, theta, then the variance components."""
+    spec, history = fit.spec, fit.estimate.history
+    jacobian = fit.estimate.dof * math.log(fit.scaling.response_spread)
+    theta = history.theta * spec.design.parameters.units(spec.span)
     columns = {"llf": -history.deviance / 2 - jacobian}
     columns.update(zip(spec.theta_names, theta.T, strict=True))
-    columns["var_noise"] = noise = history.scale * scaling.response_spread**2
+    columns.update(variances(fit, history))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(history.scale), name="iteration"))
+
+
+def variances(fit: Fit, found: Estimate | History) -> dict[str, Any]:
+    """Return the variance components by name: numbers, or arrays by iteration."""
+    spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
+    noise, per_time = found.scale * scaling.response_spread**2, spec.span**-design.dynamics.order
+    named = {"var_noise": noise}
     places = consecutive([len(effect.penalties) for effect in design.effects])
     for effect, place in zip(design.effects, places, strict=True):
-        columns.update(
-            effect.variances(history.effect_weights.T[place], noise, scaling.span**-order)
-        )
-    weights = iter(history.term_weights.T)
+        named.update(effect.variances(found.effect_weights.T[place], noise, per_time))
+    weights = iter(found.term_weights.T)
     for name, term, unit in zip(spec.names, design.terms, scaling.term_units(design), strict=True):
         for suffix in ([], [""], ["_t", "_s"])[len(term.penalties)]:
-            columns[f"var{suffix}[{name}]"] = history.scale / next(weights) * unit**2
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(history.scale), name="iteration"))
+            named[f"var{suffix}[{name}]"] = found.scale / next(weights) * unit**2
+    return named

@@ -59,22 +59,6 @@ def _unit(spec: Spec, column: int | None, order: int) -> str | None:
     return unit if indicator else f"{unit} per unit"
 
 
-def _idle(spec: Spec, column: int, time: Array) -> Array:
-    """Say at which times an input is zero in every trial, so that its coefficient does nothing.
-
-    The estimate there is extrapolated, and would often set the scale of the whole plot.
-    """
-    nodes, active = spec.trials.time, spec.trials.columns[column] != 0
-    if active.shape[1] == 1 or spec.design.terms[column].n_basis == 1:
-        return np.zeros(len(time), bool)
-    if len(nodes) == 1:
-        active = active.any(axis=0, keepdims=True)
-    steps = active[:, :-1] | active[:, 1:]  # inputs are linear between nodes
-    starts, ends = np.sort(nodes[:, :-1][steps]), np.sort(nodes[:, 1:][steps])
-    slack = 1e-9 * np.ptp(time)
-    return np.searchsorted(starts, time + slack) == np.searchsorted(ends, time - slack)
-
-
 def coefficients(
     spec: Spec,
     functions: Functions,
@@ -91,8 +75,8 @@ def coefficients(
         if functions.is_surface(column):
             _heat_map(spec, functions, column, None, axis)
             continue
-        band, idle = functions.band(column, alpha, simultaneous, time), _idle(spec, column, time)
-        band.loc[idle, ["estimate", "lower", "upper"]] = np.nan
+        band = functions.informed(column, functions.band(column, alpha, simultaneous, time))
+        idle = band["estimate"].isna().to_numpy()
         axis.axhline(0, color=GREY, linewidth=0.8)
         shade = f"{100 * (1 - alpha):g}% {kind}"
         axis.fill_between(
@@ -127,7 +111,7 @@ def surfaces(spec: Spec, functions: Functions, term: str | None, level: Any, ax:
 
 def _heat_map(spec: Spec, functions: Functions, column: int, level: Any, axis: Axes) -> None:
     time, name = spec.even_times(101), spec.names[column]
-    blank = (time > time[:, None]) | _idle(spec, column, time)
+    blank = (time > time[:, None]) | functions.idle(column, time)
     values = np.ma.array(functions.surface(column, time, level)[0], mask=blank)
     reach = float(np.abs(values.filled(0.0)).max()) or 1.0
     # Grey tells the blank cells from those near zero, which are white.

@@ -30,16 +30,14 @@ class PredictionResults:
     se_mean : Series
         The standard error that the estimated parameters give the prediction.
     se_obs : Series
-        That of a new response: it adds the trial effect, the noise, and the noise in the
-        responses that the prediction starts from. Unless ``cov_type="model"``, what it adds is
-        rescaled, smoothly over time, to the size of the training trials' prediction errors.
+        That of a new response. It adds the trial's effects, less what was carried over, the noise,
+        and the noise in the responses that the prediction starts from. Unless ``cov_type="model"``,
+        what it adds is rescaled over time to the size of the training trials' prediction errors.
     """
 
     def __init__(self, fit: Fit, mean: pd.Series, predictor: Predictor, dataset: Dataset) -> None:
-        covariance = fit.uncertainty.covariance
-        variances = predictor.variances(covariance)
-        if fit.options.cov_type != "model":
-            variances[..., 1] *= fit.predictor.calibration(covariance, predictor.trials.time)
+        calibrated = fit.options.cov_type != "model"
+        variances = predictor.variances(fit.uncertainty.covariance, fit.spec.trials, calibrated)
         self.predicted_mean = mean
         self.se_mean = dataset.to_rows(np.sqrt(variances[..., 0]), name="mean_se")
         self.se_obs = dataset.to_rows(np.sqrt(variances.sum(axis=-1)), name="obs_se")
@@ -84,7 +82,7 @@ class PredictionResults:
 
 
 def predictor_for(
-    fit: Fit, data: Any, initial: Any, scope: Mapping[str, Any]
+    fit: Fit, data: Any, initial: Any, carry_over: bool, scope: Mapping[str, Any]
 ) -> tuple[Predictor, Dataset]:
     """Return the fit applied to `data`, or to the training trials if that is None."""
     spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
@@ -109,7 +107,8 @@ def predictor_for(
         start = (given - scaling.response_centre * np.eye(order)[0]) / scaling.state_units(order)
     if start is not None or not order:  # no response is read, so all trials count as complete
         trials = replace(trials, response=np.broadcast_to(0.0, trials.response.shape))
-    return Predictor(design, scaling, fit.estimate, trials, start), dataset
+    predictor = Predictor(design, scaling, fit.estimate, trials, start)
+    return predictor if flag("carry_over", carry_over) else predictor.without_carry_over(), dataset
 
 
 def predicted(fit: Fit, predictor: Predictor, dataset: Dataset, which: str) -> pd.Series:

@@ -18,7 +18,7 @@ from flodestat.records import storage
 from flodestat.records.fit import Fit
 from flodestat.results import bootstrap, diagnostics, plots, prediction, summary, wald
 from flodestat.results.coefficients import Coefficients
-from flodestat.results.history import history_frame
+from flodestat.results.history import history_frame, variances
 from flodestat.results.prediction import PredictionResults
 
 if TYPE_CHECKING:
@@ -37,6 +37,10 @@ class Results(Coefficients):
     converged : bool
     weighting : {"model", "equal"}
         The weighting that was used.
+    alpha_from : {"inputs", "likelihood", "fixed"} or None
+        What alpha, or damping and stiffness, were learnt from. None in `FHist` and `FConc`.
+    n_basis : int
+        The number of splines in a coefficient function, which may be more than the default.
     cov_type : {"cluster", "model"}
     nobs, ntrials : int
         The numbers of responses and of trials that were fitted.
@@ -59,6 +63,9 @@ class Results(Coefficients):
         super().__init__(fit, Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df))
         self.converged = fit.estimate.converged
         self.weighting = fit.estimate.weighting
+        source = fit.estimate.theta_from if fit.estimate.theta.size else None
+        self.alpha_from = "likelihood" if source == "least squares" else source
+        self.n_basis = fit.spec.design.n_basis
         self.nobs = int(np.count_nonzero(~np.isnan(fit.spec.dataset.trials.response)))
         self.ntrials = len(fit.spec.dataset.ids)
         self.notes = fit.notes
@@ -103,18 +110,19 @@ class Results(Coefficients):
     def fit_history(self) -> pd.DataFrame:
         """DataFrame: a row an iteration, with ``llf``, ``alpha`` and the entries of `vcomp`.
 
-        Under equal weighting the iterations fit the variances, with the mean held.
+        It is the ascent of the likelihood, and ends at `llf`. Its last alpha is the one reported
+        only if `alpha_from` is "likelihood".
         """
         return self._history.copy()
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, with trial effects and initial values integrated out.
+        """The maximum of the likelihood, whatever the weighting and `alpha_from`.
 
-        Under model weighting the coefficient functions are integrated out too; under equal
-        weighting they are held at their estimates; the published method integrates out only the
-        trial effects. So compare it only between fits of one class, order, method and weighting,
-        to the same responses, with the same ``const`` terms. `compare` has no such limits.
+        Trial effects, initial values and coefficient functions are integrated out; the published
+        method integrates out only the first. So compare it only between fits of one class, order
+        and method, to the same responses, with the same ``const`` terms. `compare` has no such
+        limits.
         """
         return float(self._history["llf"].iloc[-1])
 
@@ -130,27 +138,24 @@ class Results(Coefficients):
 
     @property
     def edf(self) -> pd.Series:
-        """Series: each term's effective degrees of freedom, from 0 to its number of splines.
-
-        Compare them with that number: a term close to it may need a larger `n_basis`.
-        """
+        """Series: each term's effective degrees of freedom, from 0 to its number of splines."""
         return pd.Series(self._fit.uncertainty.edf.copy(), self._fit.spec.names, name="edf")
 
     @property
     def scale(self) -> float:
         """The noise variance, in the response's unit squared; comparable across all models."""
-        return float(self._history["var_noise"].iloc[-1])
+        return float(self.vcomp["var_noise"])
 
     @property
     def vcomp(self) -> pd.Series:
         """Series: the variance components, comparable between fits with one `n_basis` and method.
 
         ``var_noise`` is `scale`. The trial effects' spline coefficients have the covariance
-        ``var_trial (I + rho R)^-1``. ``var[term]`` divides that term's penalty, so a smaller
-        one smooths more; a surface has ``var_t`` and ``var_s``.
+        ``var_trial (I + rho R)^-1``. ``var_level`` is the variance of a constant added to them: in
+        `Flode`, alpha squared times that of the trials' levels. ``var[term]`` divides that term's
+        penalty, so a smaller one smooths more; a surface has ``var_t`` and ``var_s``.
         """
-        first = self._history.columns.get_loc("var_noise")
-        return self._history.iloc[-1, first:].rename("vcomp").copy()
+        return pd.Series(variances(self._fit, self._fit.estimate), name="vcomp")
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -205,8 +210,15 @@ class Results(Coefficients):
         """
         return summary.summarise(self, self._fit, self._functions, significance(alpha))
 
-    def predict(self, data: Any = None, initial: Any = None, which: str = "position") -> pd.Series:
-        """Predict trials from their inputs, with the trial effects at zero.
+    def predict(
+        self,
+        data: Any = None,
+        initial: Any = None,
+        which: str = "position",
+        *,
+        carry_over: bool = True,
+    ) -> pd.Series:
+        """Predict trials from their inputs and their start.
 
         Parameters
         ----------
@@ -220,21 +232,29 @@ class Results(Coefficients):
             ``order=2``, from the best fit to its first 3 to 5.
         which : {"position", "velocity"}
             The response or, for `Flode`, its derivative.
+        carry_over : bool
+            Whether `Flode` uses what a trial's first response and first inputs say about the rest
+            of it, such as its level. False gives the solution of the equation alone, which is
+            what a question about changing an input or the start calls for.
 
         Returns
         -------
         Series
             Aligned with the rows of `data`. NaN at rows that were left out for lack of inputs.
         """
-        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
+        predictor, dataset = prediction.predictor_for(
+            self._fit, data, initial, carry_over, caller_scope()
+        )
         return prediction.predicted(self._fit, predictor, dataset, which)
 
-    def get_prediction(self, data: Any = None, initial: Any = None) -> PredictionResults:
+    def get_prediction(
+        self, data: Any = None, initial: Any = None, *, carry_over: bool = True
+    ) -> PredictionResults:
         """Predict trials, with confidence and prediction intervals.
 
         Parameters
         ----------
-        data, initial
+        data, initial, carry_over
             As in `predict`. Values in `initial` are taken to be exact.
 
         Returns
@@ -242,16 +262,20 @@ class Results(Coefficients):
         PredictionResults
             Its ``summary_frame(alpha=0.05)`` holds the intervals.
         """
-        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
+        predictor, dataset = prediction.predictor_for(
+            self._fit, data, initial, carry_over, caller_scope()
+        )
         mean = prediction.predicted(self._fit, predictor, dataset, "position")
         return PredictionResults(self._fit, mean, predictor, dataset)
 
-    def simulate(self, data: Any = None, rng: Any = None, *, initial: Any = None) -> pd.Series:
+    def simulate(
+        self, data: Any = None, rng: Any = None, *, initial: Any = None, carry_over: bool = True
+    ) -> pd.Series:
         """Simulate new responses: the prediction, plus new trial effects and new noise.
 
         Parameters
         ----------
-        data, initial
+        data, initial, carry_over
             As in `predict`.
         rng : int or numpy.random.Generator, optional
 
@@ -260,8 +284,10 @@ class Results(Coefficients):
         Series
             Aligned with the rows of `data`.
         """
-        predictor, dataset = prediction.predictor_for(self._fit, data, initial, caller_scope())
-        values = predictor.simulated(np.random.default_rng(rng))
+        predictor, dataset = prediction.predictor_for(
+            self._fit, data, initial, carry_over, caller_scope()
+        )
+        values = predictor.simulated(np.random.default_rng(rng), self._fit.spec.trials)
         return dataset.to_rows(values, name=self._fit.spec.encoder.response)
 
     def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:

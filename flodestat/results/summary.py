@@ -8,14 +8,18 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from flodestat.inference.bands import exclusions
 from flodestat.methods import METHODS
 from flodestat.records.fit import Fit
 from flodestat.results import wald
 from flodestat.results.functions import Functions, dynamics_table
 from flodestat.results.tables import Report, TextTable, number
 
-_VARIANCE_NAMES = {"var_noise": "noise", "var_trial": "trial effect", "rho": "its smoothness, rho"}
+_VARIANCE_NAMES = {
+    "var_noise": "noise",
+    "var_trial": "trial effect",
+    "rho": "its smoothness, rho",
+    "var_level": "its constant part",
+}
 
 
 class _Totals(Protocol):
@@ -57,7 +61,7 @@ def _side_by_side(pairs: list[list[str]]) -> list[list[str]]:
 def _overview(totals: _Totals, fit: Fit) -> TextTable:
     spec, options, estimate = fit.spec, fit.options, fit.estimate
     method, groups = METHODS[options.method], spec.groups
-    automatic = " (auto)" if estimate.gain is not None else ""
+    automatic = " (auto)" if estimate.contest else ""
     start, end = spec.encoder.time_range
     unit = spec.encoder.units.get(spec.encoder.time, "")
     iterations = len(estimate.history.scale) - 1 + method.first_iteration
@@ -65,6 +69,11 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Dep. Variable:", spec.encoder.response],
         ["Method:", method.label],
         ["Weighting:", estimate.weighting + automatic],
+        *(
+            [[f"{spec.design.dynamics.names[0].title()} From:", estimate.theta_from]]
+            if estimate.theta.size
+            else []
+        ),
         ["Covariance:", options.cov_type],
         ["Converged:", "yes" if estimate.converged else "NO"],
         ["Iterations:", str(iterations)],
@@ -74,6 +83,11 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Groups:", "none" if groups is None else f"{len(groups.levels)} ({groups.name})"],
         ["Time Range:", f"{start:.4g} to {end:.4g} {unit}".strip()],
         ["Df Errors:", f"{fit.uncertainty.df:.0f}"],
+        *(
+            [["Carry-over:", "yes" if estimate.carry_over else "none"]]
+            if estimate.theta.size
+            else []
+        ),
         ["Log-Likelihood:", f"{totals.llf:.2f}"],
         ["AIC:", f"{totals.aic:.2f}"],
     ]
@@ -81,7 +95,7 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
 
 
 def _dynamics(fit: Fit, functions: Functions, alpha: float, limits: list[str]) -> TextTable:
-    table = dynamics_table(fit, functions.params, functions.errors, alpha)
+    table = dynamics_table(fit, functions, alpha)
     rows = [[name, *map(number, row)] for name, row in zip(table.index, table.values, strict=True)]
     if not fit.estimate.theta_estimated:
         rows = [[*row[:2], "fixed", "", ""] for row in rows]
@@ -89,13 +103,13 @@ def _dynamics(fit: Fit, functions: Functions, alpha: float, limits: list[str]) -
 
 
 def _pvalue(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return "n/a" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _terms(fit: Fit, functions: Functions, alpha: float, constant: list[int]) -> TextTable:
     def test(columns: list[int]) -> list[str]:
         found = wald.zero_test(fit, columns)
-        return [number(found["statistic"], 3), _pvalue(found["pvalue"])]
+        return [number(found["statistic"], 3).replace("nan", "n/a"), _pvalue(found["pvalue"])]
 
     edf, rows = fit.uncertainty.edf, []
     for term, columns in fit.spec.terms.items():
@@ -105,7 +119,7 @@ def _terms(fit: Fit, functions: Functions, alpha: float, constant: list[int]) ->
             rows.append([term, f"{edf[columns].sum():.1f}", "", *test(columns), ""])
         for column in columns:
             band = functions.band(column, alpha, simultaneous=False, time=None)
-            first, *more = _exclusions(band)
+            first, *more = _exclusions(functions, column, band)
             name, effect = fit.spec.names[column], functions.average(column)
             # What is left of a term that was shrunk away is only where the iteration stopped.
             average = number(effect) if abs(effect) > 1e-5 * band["se"].min() else "0"
@@ -115,15 +129,15 @@ def _terms(fit: Fit, functions: Functions, alpha: float, constant: list[int]) ->
     return TextTable(rows, header, "lrrrrl")
 
 
-def _exclusions(band: pd.DataFrame) -> list[str]:
-    time, lower, upper = (band[name].to_numpy() for name in ("time", "lower", "upper"))
+def _exclusions(functions: Functions, column: int, band: pd.DataFrame) -> list[str]:
     if "s" in band:
-        return [f"on {np.mean((lower > 0) | (upper < 0)):.0%} of the surface"]
-    decimals = max(0, 2 - int(np.floor(np.log10(time[-1] - time[0]) + 1e-9)))
-    found = [
-        f"{start:.{decimals}f} to {end:.{decimals}f} ({'+' if sign > 0 else '-'})"
-        for start, end, sign in exclusions(time, lower, upper)
-    ]
+        band = functions.informed(column, band).dropna()
+        return [f"on {np.mean((band['lower'] > 0) | (band['upper'] < 0)):.0%} of the surface"]
+    decimals = max(0, 2 - int(np.floor(np.log10(np.ptp(band["time"])) + 1e-9)))
+    found = []
+    for *ends, sign in functions.exclusions(column, band):
+        times = dict.fromkeys(f"{time:.{decimals}f}" for time in ends)
+        found.append(f"{' to '.join(times)} ({'+' if sign > 0 else '-'})")
     return found or ["nowhere"]
 
 
@@ -144,9 +158,32 @@ def _constants(
     return TextTable(rows, ["term", "coef", "std err", "t", "P>|t|", *limits], "lrrrrrr")
 
 
+def _source(fit: Fit) -> list[str]:
+    """Say in plain words what theta was learnt from."""
+    spec, estimate, names = fit.spec, fit.estimate, fit.spec.design.dynamics.names
+    if not (names and estimate.theta_estimated):
+        return []
+    learnt = f"{' and '.join(names).capitalize()} {'were' if names[1:] else 'was'} learnt from how"
+    if estimate.theta_from == "inputs":
+        return [
+            f"{learnt} the inputs' effects fade, which does not depend on how trials differ. The "
+            f"log-likelihood and AIC are those of the likelihood's maximum, at "
+            f"{spec.describe(estimate.history.theta[-1])}."
+        ]
+    return [
+        f"{learnt} each trial's own deviation fades, together with any inputs' effects. That takes "
+        "a trial's start to say nothing about its later forcing"
+        + (
+            ", which alpha_from='inputs' does not."
+            if not spec.design.hides_theta(spec.trials.columns)
+            else "."
+        )
+    ]
+
+
 def _remarks(fit: Fit, functions: Functions) -> list[str]:
     spec, estimate, design = fit.spec, fit.estimate, fit.spec.design
-    remarks = list(fit.remarks)
+    remarks = [*_source(fit), *fit.remarks]
     if (
         design.levels > 1
         and estimate.theta_estimated
@@ -158,20 +195,17 @@ def _remarks(fit: Fit, functions: Functions) -> list[str]:
             f"{spec.conditions.name}: F({test.df_num:.0f}, {test.df_denom:.0f}) = "
             f"{number(float(test.fvalue), 3)}, p-value {_pvalue(float(test.pvalue))}."
         )
-    if estimate.gain is not None and estimate.other_theta is not None:
-        gain, error = estimate.gain
+    if (contest := estimate.contest) is not None:
         remark = (
-            f"Equal weighting predicts left-out {spec.unit_name} {abs(gain):.1%} "
-            f"{'better' if gain > 0 else 'worse'} than model weighting (std err {error:.1%})."
+            f"Equal weighting predicts left-out {spec.unit_name} {abs(contest.gain):.1%} "
+            f"{'better' if contest.gain > 0 else 'worse'} than model weighting (std err "
+            f"{contest.gain_error:.1%})."
         )
-        if design.parameters.size and estimate.theta_estimated:
-            rates = estimate.other_theta * design.parameters.units(spec.span)
-            values = zip(spec.theta_names, rates, strict=True)
-            remark += (
-                f" {'Equal' if estimate.weighting == 'model' else 'Model'} weighting gives "
-                f"{', '.join(f'{name} = {number(value)}' for name, value in values)}; a large "
-                "difference would mean that the equation only approximates the system."
-            )
+        if (contest.other_theta != estimate.theta).any():
+            other = "Equal" if estimate.weighting == "model" else "Model"
+            remark += f" {other} weighting gives {spec.describe(contest.other_theta)}."
+        if contest.pvalue is not None:
+            remark += f" Test that they estimate the same: p-value {_pvalue(contest.pvalue)}."
         remarks.append(remark)
     if spec.offsets:
         remarks.append(

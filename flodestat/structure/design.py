@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from flodestat.numerics.trials import Array
 from flodestat.structure.dynamics import Dynamics
 from flodestat.structure.parameters import LOG_ONE_PLUS, Block, Parameters, consecutive
 from flodestat.structure.random_terms import Flow, RandomTerm, TrialCurve
-from flodestat.structure.terms import Term
+from flodestat.structure.terms import Curve, Term
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,23 @@ class Design:
         sizes = [self.dynamics.attenuation(rates) for rates in self.rates(theta)]
         return (sum(sizes) / len(sizes)) ** -2
 
+    def sensitivity(self, theta: Array) -> Array:
+        """Return the relative change in that response for a unit change in each of theta."""
+        changes = [
+            self.levels * np.log(self.information(down) / self.information(up)) / (2 * width)
+            for up, down, width in self.parameters.around(theta)
+        ]
+        return np.abs(changes)
+
+    def hides_theta(self, columns: Sequence[Array]) -> bool:
+        """Say whether every theta gives the same mean, with other coefficient functions."""
+        pairs = zip(self.terms, columns, strict=True)
+        return all(term.n_basis > 1 and values.shape[1] == 1 for term, values in pairs)
+
+    def too_fast(self, theta: Array) -> Array:
+        """Say which of theta are rates so high that the samples can hardly show them."""
+        return theta > 0.3 * self.parameters.upper
+
     @cached_property
     def slices(self) -> list[slice]:
         """Each term's place among the coefficients."""
@@ -95,6 +113,12 @@ class Design:
         """The diagonal of each part of the effects' precision, as (weights, coefficients)."""
         return block_diag(np.empty((0, 0)), *(term.penalties for term in self.effects))
 
+    @cached_property
+    def shifts(self) -> Array:
+        """Which of a trial's own coefficients move all of it: its start and its level."""
+        own = (self.random[0], *self.effects)
+        return np.array([term.shifts for term in own for _ in term.penalties.T], dtype=bool)
+
     def effect_forcing(self, flow: Flow) -> Array:
         """Return the forcing of each coefficient of the effects, as (coefficients, rows, nodes)."""
         none = np.empty((0, *flow.grid.time.shape))
@@ -110,6 +134,18 @@ class Design:
         """The number of splines in the richest function."""
         curves = [term.curve for term in self.random if isinstance(term, TrialCurve)]
         return max(term.n_basis for term in (*self.terms, *curves))
+
+    @property
+    def curves(self) -> list[int]:
+        """The columns that have a coefficient function."""
+        return [p for p, t in enumerate(self.terms) if isinstance(t, Curve) and t.n_basis > 1]
+
+    def with_curves(self, curve: Curve) -> Design:
+        """Return the design with every coefficient function on another basis."""
+        curves = self.curves
+        return replace(
+            self, terms=tuple(curve if p in curves else t for p, t in enumerate(self.terms))
+        )
 
     @property
     def points(self) -> int:

@@ -131,5 +131,9 @@ class Parameters:
             up, down = self.moved(values, index, 1), self.moved(values, index, -1)
             yield up, down, up[index] - down[index]
 
+    def slopes(self, values: Array) -> Array:
+        """Return the derivative of each transformed parameter."""
+        return np.array([2 * STEP / width for *_, width in self.around(values)])
+
     def _joined(self, entries: Callable[[Block], Array | float]) -> Array:
         return np.concatenate([np.full(len(b.lower), entries(b)) for b in self.blocks])

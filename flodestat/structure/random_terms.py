@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class RandomTerm(ABC):
     """Coefficients that each member of a grouping draws for itself."""
 
     grouping = "trial"
+    shifts = False  # whether it moves a whole trial, as against bending it
 
     @property
     @abstractmethod
@@ -53,7 +55,7 @@ class RandomTerm(ABC):
         """Return what each adds to the response, as (trials or 1, coefficients, nodes)."""
         return flow.operator(self.forcing(flow)).swapaxes(0, 1)
 
-    def variances(self, weights: Array, noise: Array, per_time: float) -> dict[str, Array]:
+    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
         """Return the entries of `vcomp`, from the weights along the first axis.
 
         `noise` is sigma^2 in the user's unit, and `per_time` turns a response into a forcing.
@@ -66,6 +68,7 @@ class TrialStart(RandomTerm):
     """The state in which a trial starts, about which nothing is assumed."""
 
     order: int
+    shifts = True
 
     @property
     def penalties(self) -> Array:
@@ -92,7 +95,31 @@ class TrialCurve(RandomTerm):
         """Return the curve's shapes."""
         return self.curve.shapes(flow.grid)
 
-    def variances(self, weights: Array, noise: Array, per_time: float) -> dict[str, Array]:
+    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
         """Return the variance, and the weight of roughness against size."""
         size = {"var_trial": noise / weights[0] * per_time**2}
         return size if len(weights) == 1 else {**size, "rho": weights[1] / weights[0]}
+
+
+@dataclass(frozen=True)
+class TrialLevel(RandomTerm):
+    """A level of the trial's own, as when a marker is placed again.
+
+    It is a constant forcing, under which the response settles at another level. That differs from
+    a constant in the response only by a free solution, and stays well defined at a rate of zero.
+    """
+
+    shifts = True
+
+    @property
+    def penalties(self) -> Array:
+        """One weight, on one coefficient."""
+        return np.ones((1, 1))
+
+    def forcing(self, flow: Flow) -> Array:
+        """Return ones."""
+        return np.ones((1, *flow.grid.time.shape))
+
+    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
+        """Return the forcing's variance."""
+        return {"var_level": noise / weights[0] * per_time**2}

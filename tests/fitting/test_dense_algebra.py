@@ -7,10 +7,11 @@ from scipy import optimize
 
 import flodestat as fs
 from flodestat.fitting import sample, sources
-from oracle import Dense, splines
+from oracle import Dense, splines, weight_of
 from support import assert_close, assert_same_fit, gappy, jittered, quietly, small
 
 K = 6
+LIKELIHOOD = {"weighting": "model", "alpha_from": "likelihood"}
 SHAPES = {"complete": lambda frame: frame, "gappy": gappy, "own times": jittered}
 MODELS = {
     "flode": (fs.flode, {}),
@@ -22,7 +23,7 @@ MODELS = {
 
 def fitted(model, shape, **fit_options):
     build, options = MODELS[model]
-    frame = SHAPES[shape](small(order=options.get("order", 1)))
+    frame = SHAPES[shape](small(order=options.get("order", 1), level_sd=1.0))
     res = quietly(build("y ~ x", frame, n_basis=K, **options).fit, **fit_options)
     rates = tuple(res.params.iloc[: -2 * K])
     return frame, res, rates, Dense.build(frame, rates, K)
@@ -33,7 +34,7 @@ def fitted(model, shape, **fit_options):
 def test_model_weighting_is_the_dense_multivariate_normal(model, shape):
     # At estimated rates, the second order's prior on the initial state has another constant.
     fixed = (5.0, 120.0) if model == "order 2" else None
-    frame, res, rates, dense = fitted(model, shape, weighting="model", fixed_alpha=fixed)
+    frame, res, rates, dense = fitted(model, shape, fixed_alpha=fixed, **LIKELIHOOD)
     # The flat prior on a velocity is per length of the time range.
     unit = 12 * np.log(np.ptp(frame.time)) * (len(rates) == 2)
     assert_allclose(res.llf, dense.llf(res.vcomp) + unit, rtol=1e-7)
@@ -43,32 +44,42 @@ def test_model_weighting_is_the_dense_multivariate_normal(model, shape):
     assert_close(res.resid.dropna(), residual)
 
 
+def spacing(res):
+    return res._fit.spec.design.points
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("model", ["flode", "fconc"])
-def test_equal_weighting_is_dense_penalised_least_squares(model, shape):
+def test_equal_weighting_is_dense_tempered_least_squares(model, shape):
     frame, res, rates, dense = fitted(model, shape, weighting="equal")
-    coef = dense.coef(res.vcomp, "equal")
+    coef = dense.coef(res.vcomp, weight_of(res, dense, rates, spacing(res), np.ptp(frame.time)))
     assert_close(res.params.iloc[len(rates) :], dense.uncentred(coef, frame, (1, *rates)[-1]))
-    assert_allclose(res.llf, dense.llf(res.vcomp, coef), rtol=1e-7)
     errors = dense.anchoring() @ (dense.y - dense.fixed @ coef)
-    assert_close((frame.y - res.predict()).dropna(), errors)
+    assert_close((frame.y - res.predict(carry_over=False)).dropna(), errors)
 
 
-def test_equal_weighting_finds_the_least_squares_alpha():
-    frame, res, _, _ = fitted("flode", "complete", weighting="equal")
-
-    def loss(alpha):
-        dense = Dense.build(frame, (alpha,), K)
-        coef = dense.coef(res.vcomp, "equal")
-        errors = dense.anchoring() @ (dense.y - dense.fixed @ coef)
-        return errors @ errors / res.scale + coef @ dense.penalty(res.vcomp) @ coef
-
-    assert_allclose(res.alpha, optimize.minimize_scalar(loss, bounds=(0.1, 20)).x, atol=1e-4)
+@pytest.mark.parametrize("weighting", ["model", "equal"])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("model", ["flode", "no effects", "order 2"])
+def test_the_estimate_from_the_inputs_solves_its_equations(model, shape, weighting):
+    frame, res, rates, dense = fitted(model, shape, weighting=weighting, alpha_from="inputs")
+    weight = weight_of(res, dense, rates, spacing(res), np.ptp(frame.time))
+    coef, penalty = dense.coef(res.vcomp, weight), dense.penalty(res.vcomp)
+    assert_close(res.params.iloc[len(rates) :], dense.uncentred(coef, frame, rates[-1]))
+    inverse = np.linalg.inv(dense.fixed.T @ weight @ dense.fixed + penalty)
+    size = coef @ penalty @ coef / (2 * K - np.trace(inverse @ penalty))
+    for step in 1e-4 * np.eye(len(rates)):
+        up, down = (Dense.build(frame, tuple(rates + h), K).fixed for h in (step, -step))
+        change = (up - down) / 2e-4
+        tangent = change @ coef
+        left = tangent @ weight @ (dense.y - dense.fixed @ coef)
+        right = size * np.trace(inverse @ dense.fixed.T @ weight @ change)
+        assert abs(left - right) < 1e-3 * np.sqrt(tangent @ weight @ tangent)  # of its own error
 
 
 def test_alpha_by_is_dense_generalised_least_squares():
     frame = small(alpha={"a": 2.0, "b": 6.0})
-    res = fs.flode("y ~ x", frame, n_basis=K, alpha_by="load").fit(weighting="model")
+    res = fs.flode("y ~ x", frame, n_basis=K, alpha_by="load").fit(**LIKELIHOOD)
     dense = Dense.build(frame, lambda rows: (res.alpha[rows.load.iloc[0]],), K)
     offset = dense.fixed[:, :K].sum(axis=1) * ((frame.load == "b") - 0.5)  # centred
     design = np.column_stack([dense.fixed, offset])
@@ -99,7 +110,7 @@ def test_fhist_is_dense_penalised_least_squares(weighting, max_lag):
     penalty = np.zeros((design.shape[1],) * 2)
     penalty[:K, :K] = dense.penalty({**vcomp, "var[x]": 1})[:K, :K]
     penalty[K:, K:] = back.T * (weights @ term.penalties) @ back
-    left = design.T @ dense.weight(vcomp) if weighting == "model" else design.T / res.scale
+    left = design.T @ weight_of(res, dense, (), 21)
     coef = np.linalg.solve(left @ design + penalty, left @ dense.y)
     assert_close(res.params.iloc[K:], coef[K:])
     assert_close(res.predict(), design @ coef + frame.y.mean())
@@ -127,7 +138,7 @@ def test_all_ways_into_the_engine_agree(monkeypatch, weighting, options):
         monkeypatch.setattr(
             sources,
             "_cheapest",
-            lambda design, *_, way=way: way if design.terms else sources.Moments,
+            lambda *_, way=way: way,
         )
         model = fs.flode("y ~ x + C(load) + const(z)", frame, n_basis=8, **options)
         fits.append(model.fit(weighting=weighting))
@@ -160,46 +171,58 @@ def test_condensing_many_trials_changes_nothing(monkeypatch, model_class, weight
     assert_same_fit(*(quietly(model.fit, weighting=weighting) for model in models))
 
 
-@pytest.mark.parametrize("weighting", ["model", "equal"])
-def test_covariances_match_dense_algebra_and_real_refits(weighting):
-    frame, res, _, dense = fitted("flode", "gappy", weighting=weighting)
-    vcomp, anchoring = res.vcomp, dense.anchoring()
-    coef = dense.coef(vcomp, weighting)
-    weight = dense.weight(vcomp) if weighting == "model" else anchoring.T @ anchoring / res.scale
+@pytest.mark.parametrize(
+    ("weighting", "source"), [("model", "likelihood"), ("model", "inputs"), ("equal", "inputs")]
+)
+def test_covariances_match_dense_algebra_and_real_refits(weighting, source):
+    options = {"weighting": weighting, "alpha_from": source}
+    frame, res, rates, dense = fitted("flode", "gappy", **options)
+    vcomp, weight = res.vcomp, weight_of(res, dense, rates, spacing(res))
+    coef = dense.coef(vcomp, weight)
     residual = dense.y - dense.fixed @ coef
-    free = np.linalg.solve(dense.covariance(vcomp), dense.free)
-    start = np.linalg.solve(free.T @ dense.free, free.T @ residual)
-    if weighting == "equal":
-        start = residual[np.flatnonzero(np.diff(dense.trial, prepend=-1))]
+    # Each trial's start and level, as the weights estimate them.
+    levels = np.kron(np.eye(12), np.ones((K, 1)))
+    temper = res._fit.estimate.temper / (10 if source == "inputs" else 1)
+    level = vcomp["var_level"] / temper * (dense.random @ levels).T @ weight @ residual
+    curves = dense.covariance({**vcomp, "var_level": 0}) - res.scale * np.eye(len(residual))
+    explained = (curves / res._fit.estimate.temper + res.scale * np.eye(len(residual))) @ weight
+    rest = residual - explained @ residual - dense.random @ levels @ level
+    start = np.linalg.lstsq(dense.free, rest, rcond=None)[0]
     up, down = (Dense.build(frame, (res.alpha + h,), K) for h in (1e-5, -1e-5))
-    tangent = ((up.fixed - down.fixed) @ coef + (up.free - down.free) @ start) / 2e-5
-    design = np.column_stack([tangent, dense.fixed])
+    forced = (up.fixed - down.fixed) @ coef / 2e-5
+    decay = ((up.free - down.free) @ start + (up.random - down.random) @ levels @ level) / 2e-5
+    design = np.column_stack([forced + decay, dense.fixed])
+    against = np.column_stack([forced, dense.fixed]) if source == "inputs" else design
     penalty = np.pad(dense.penalty(vcomp), (1, 0))
+    # What the equations for alpha leave over is shared out evenly between the trials.
+    constant = np.r_[(against.T @ weight @ residual)[0], np.zeros(2 * K)]
+    pull = penalty @ np.r_[0, coef]
 
     def refit(kept):
-        left = design[kept].T @ weight[np.ix_(kept, kept)]
-        return np.linalg.solve(left @ design[kept] + penalty, left @ dense.y[kept])
+        left = against[kept].T @ weight[np.ix_(kept, kept)]
+        right = left @ residual[kept] - (constant + pull) * 11 / 12
+        return np.linalg.solve(left @ design[kept] + penalty, right)
 
     jackknife = np.cov([refit(dense.trial != i) for i in range(12)], rowvar=False) * 11**2 / 12
-    inverse = np.linalg.inv(design.T @ weight @ design + penalty)
-    solver = inverse @ design.T @ weight
+    inverse = np.linalg.inv(against.T @ weight @ design + penalty)
+    solver = inverse @ against.T @ weight
     slope = np.r_[0, K + 1 : 2 * K + 1]  # alpha and B_1, which centring leaves alone
     for cov_type, sampling in [
         ("cluster", jackknife),
         ("model", solver @ dense.covariance(vcomp) @ solver.T),
     ]:
-        found = fitted("flode", "gappy", weighting=weighting, cov_type=cov_type)[1]
+        found = fitted("flode", "gappy", cov_type=cov_type, **options)[1]
         to_user = found._fit.scaling.to_parameters(found._fit.spec.design)[0][slope]
         own = to_user @ found._fit.uncertainty.sampling @ to_user.T
         assert_close(own, sampling[np.ix_(slope, slope)], 1e-5)
         if weighting == "model":
-            whole = sampling + inverse @ penalty @ inverse
+            whole = sampling + inverse @ penalty @ inverse.T
             assert_close(found.cov_params().iloc[slope, slope], whole[np.ix_(slope, slope)], 1e-5)
 
 
 def test_prediction_variance_matches_dense_algebra():
     frame, res, _, dense = fitted("flode", "gappy", cov_type="model")
-    found, seen = res.get_prediction(), frame.y.notna()
+    found, seen = res.get_prediction(carry_over=False), frame.y.notna()
     anchoring = dense.anchoring()
     expected = np.diag(anchoring @ dense.covariance(res.vcomp) @ anchoring.T).copy()
     expected[expected < 1e-12] = 2 * res.scale  # a new response at the first time

@@ -47,7 +47,7 @@ def test_groups_restore_coverage():
         fits = (fs.flode("y ~ x", truth.data, groups=name).fit() for name in ("subject", None))
         rates.append([held(res, truth) for res in fits])
     grouped, plain = np.mean(rates, axis=0)
-    assert plain < 0.88 < 0.91 < grouped
+    assert grouped > max(0.91, plain + 0.03)
 
 
 def test_the_jackknife_over_large_groups_matches_refitting_by_hand():

@@ -14,10 +14,10 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from flodestat.fitting.projection import Propagation, Weighting
+from flodestat.fitting.projection import Propagator, Weighting
 from flodestat.fitting.sample import Batch
 from flodestat.fitting.sources.source import MOMENT_CELLS, Weighed, trial_moments, weighted_gram
-from flodestat.numerics.linalg import per_trial, total
+from flodestat.numerics.linalg import total
 from flodestat.numerics.ode import BLOCK, Integrator
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
@@ -44,7 +44,8 @@ class Blockwise:
         return 3e7 + (rows + 50) * nodes * design.size * (design.n_effects + 20)
 
     def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
-        self._design, self._pattern, self.level = design, parts[0], parts[0].level
+        self._design, self.level = design, parts[0].level
+        self._propagate = Propagator(design, parts[0])
         self._count = total(batch.pattern_count for batch in parts)
         self._response = np.vstack([batch.response for batch in parts])
         self._y = _in_blocks(self._response)[..., 1:]
@@ -59,22 +60,11 @@ class Blockwise:
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the trials' weighted cross-products at theta."""
-        propagation = Propagation(self._design, self._pattern, theta)
-        projection, operator = propagation.projection(weighting), propagation.operator
-        assert isinstance(operator, Integrator)
-        basis = projection.basis[0]
-        rows = basis if weighting.name == "model" else np.vstack([basis, projection.solver[0]])
-        gram, against = self._products(operator, rows)
-        if weighting.name == "equal":
-            along, start = np.split(against, 2, axis=-1)
-            cross = np.tensordot(
-                start, along - per_trial(basis[None] @ basis.T / 2, start), ((1, 2), (1, 2))
-            )
-            gram -= cross + cross.T
-        else:
-            gram = weighted_gram(projection, gram, against)
+        propagation, projection = self._propagate(theta, weighting)
+        assert isinstance(propagation.operator, Integrator)
+        gram, against = self._products(propagation.operator, projection.basis[0])
         return Weighed(
-            gram,
+            weighted_gram(projection, gram, against),
             float(self._count @ projection.log_determinant),
             partial(trial_moments, projection, self._count, against),
         )

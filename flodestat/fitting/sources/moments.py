@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from flodestat.fitting.projection import Projection, Propagation, Weighting
+from flodestat.fitting.projection import Projection, Propagator, Weighting
 from flodestat.fitting.sample import Batch, moment_matrix
 from flodestat.fitting.sources.source import MOMENT_CELLS, Weighed, summed_moments
 from flodestat.numerics.linalg import total
@@ -31,7 +31,7 @@ class Moments:
         return 8 * nodes**3 + 2 * width * cells if cells <= MOMENT_CELLS else np.inf
 
     def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
-        self._design, self._pattern, self.level = design, parts[0], parts[0].level
+        self._propagate, self.level = Propagator(design, parts[0]), parts[0].level
         self._count = total(batch.pattern_count for batch in parts)
         nodes, terms = parts[0].response.shape[1], len(design.terms)
         widths = [values.shape[1] for values in parts[0].columns]
@@ -54,13 +54,11 @@ class Moments:
         self._padded = len(used)
         self._used = (slice(None),) * 2 if used.all() else np.ix_(used, used)
         self._identity = np.eye(nodes)[:, None]
-        self._last: Propagation | None = None
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the trials' weighted cross-products at theta."""
-        if self._last is None or not np.array_equal(self._last.theta, theta):
-            self._last = Propagation(self._design, self._pattern, theta)
-        projection, operator = self._last.projection(weighting), self._last.operator.matrix
+        propagation, projection = self._propagate(theta, weighting)
+        operator = propagation.operator.matrix
         plain = projection.whiten(self._identity)[:, 0]  # plain @ plain.T is W
         forced = operator.T @ plain
         blocks = self._xx * (forced @ forced.T)[:, None]

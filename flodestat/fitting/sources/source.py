@@ -59,7 +59,7 @@ def summed_moments(projection: Projection, count: Array, spread: Array) -> Array
 
 
 def weighted_gram(projection: Projection, gram: Array, against: Array) -> Array:
-    """Return ``Z'WZ`` under model weighting, from ``Z'Z`` and each trial's ``U'Z``."""
+    """Return ``Z'WZ`` from ``Z'Z`` and each trial's ``U'Z``."""
     return gram - cross_product(per_trial(projection.root.swapaxes(1, 2), against))
 
 

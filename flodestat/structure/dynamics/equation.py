@@ -61,10 +61,6 @@ class Dynamics(ABC):
         """Return how many first responses of a trial give its initial state."""
         return self.order
 
-    def restoring(self, rates: Array) -> float:
-        """Return the forcing that holds the response at 1."""
-        return float(rates[-1]) if self.order else 1.0
-
     def system(self, rates: Array) -> Array:
         """Return the matrix A of the equation in first-order form."""
         matrix = np.eye(self.order, k=1)

@@ -1,0 +1,145 @@
+"""What a trial's first values say about its later forcing.
+
+The equation alone forgets a trial's start at the rate alpha, but a trial that starts high because
+of its level stays high. So the errors of the equation's predictions are regressed on the first
+response and the first inputs, which tell a level from the remains of earlier forcing. Each gets a
+coefficient function, as a term would. They are learnt after the fit, so they cannot bias it, and
+shrunk toward zero, so they cost nothing if the start says nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from flodestat.fitting import leave_out, tuning
+from flodestat.fitting.projection import Propagation, Propagations
+from flodestat.fitting.sample import Batch, Sample, mean_curves
+from flodestat.numerics import linalg
+from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
+from flodestat.structure.terms import Curve
+
+_SPLINES = 10
+_WORTHWHILE = 0.01  # of the squared error: a gain that is taken even if it may be chance
+_CENTRE_POINTS = 101
+
+
+@dataclass(frozen=True)
+class CarryOver:
+    """The regression of a trial's forcing on its first values.
+
+    The regressors are a constant and the first response for each level, then the first value of
+    each of `columns`.
+
+    Attributes
+    ----------
+    columns : ndarray of int
+    centres : ndarray, (1 + columns, times)
+        The mean response and columns at even times, from which first values are measured.
+    spreads : ndarray, (1 + columns,)
+    curve : Curve
+        The basis of each regressor's function.
+    coef, penalty : ndarray
+    """
+
+    columns: Array
+    centres: Array
+    spreads: Array
+    curve: Curve
+    coef: Array
+    penalty: Array
+
+    @classmethod
+    def unfitted(cls, design: Design, batches: Sequence[Batch]) -> CarryOver:
+        """Return the regressors of these trials, with coefficients of zero."""
+        columns = np.arange(len(design.terms))
+        centres = mean_curves(
+            batches, min(design.points, _CENTRE_POINTS), lambda b: [b.response, *b.columns]
+        )
+        curve = Curve.smooth(max(4, min(_SPLINES, design.points // 2)))
+        raw = cls(columns, centres, np.ones(len(centres)), curve, np.empty(0), np.empty(0))
+        first = np.vstack([raw._first_values(batch, None) for batch in batches])
+        spreads = first.std(axis=0)
+        kept = np.append(True, spreads[1:] > 1e-6)
+        centres = centres + first.mean(axis=0)[:, None]
+        spreads = np.where(spreads > 1e-6, spreads, np.inf)
+        zeros = np.zeros((2 * design.levels + kept[1:].sum()) * curve.size)
+        return cls(columns[kept[1:]], centres[kept], spreads[kept], curve, zeros, zeros)
+
+    def regressors(self, design: Design, batch: Batch, start: Array | None) -> Array:
+        """Return a row for each trial. A `start` that is given stands for the first response."""
+        first, levels = self._first_values(batch, start), np.eye(design.levels)[batch.level]
+        return np.hstack([np.tile(levels, (len(first), 1)), first[:, :1] * levels, first[:, 1:]])
+
+    def forcing(self, design: Design, batch: Batch, start: Array | None) -> Array:
+        """Return each trial's expected forcing, as (trials, nodes)."""
+        own = self.regressors(design, batch, start) @ self.coef.reshape(-1, self.curve.size)
+        return linalg.per_trial(self.curve.shapes(batch.grid).swapaxes(0, 1), own[None])[0]
+
+    def stack(self, flow: Propagation, batch: Batch, start: Array | None) -> Array:
+        """Return the response from rest to each coefficient, as (coefficients, trials, nodes)."""
+        regressors = self.regressors(flow.design, batch, start).T[:, None, :, None]
+        responses = regressors * flow.operator(self.curve.shapes(batch.grid))
+        return responses.reshape(-1, *batch.response.shape)
+
+    def regression(self, flow: Propagation, batch: Batch, residual: Array) -> Array:
+        """Return [`stack`, residual], as errors of predictions from the first responses."""
+        return flow.from_start(np.concatenate([self.stack(flow, batch, None), residual[None]]))
+
+    def penalties(self, design: Design) -> Array:
+        """Return one penalty each for the constants, the first responses and the first inputs."""
+        counts = (design.levels, design.levels, len(self.columns))
+        return block_diag(*(np.tile(self.curve.penalties, count) for count in counts if count))
+
+    def _first_values(self, batch: Batch, start: Array | None) -> Array:
+        anchor, times = batch.anchor, np.linspace(0.0, 1.0, self.centres.shape[1])
+        when = np.take_along_axis(batch.grid.time, anchor, 1)
+        curves = [batch.response if start is None else start[:, :1]]
+        curves += [batch.columns[column] for column in self.columns]
+        values = [
+            np.take_along_axis(curve, anchor * (curve.shape[1] > 1), 1)
+            - np.interp(when, times, mean)
+            for curve, mean in zip(curves, self.centres, strict=True)
+        ]
+        return np.hstack(values) / self.spreads
+
+
+def learn(design: Design, sample: Sample, theta: Array, coef: Array) -> CarryOver | None:
+    """Return the carry-over, or None if it does not predict left-out trials better than none."""
+    if not design.dynamics.order:
+        return None
+    carry, flows = CarryOver.unfitted(design, sample.some), Propagations(design, theta)
+    count = min(sample.clusters, tuning.FOLDS)
+    folds = np.zeros((count, len(carry.coef) + 1, len(carry.coef) + 1))
+    for batch in sample.some:
+        flow, fold = flows(batch), batch.unit % sample.clusters % count
+        stack = carry.regression(flow, batch, flow.residual(batch, flow.forcing(batch, coef)))
+        for number in np.unique(fold):
+            folds[number] += linalg.cross_product(stack[:, fold == number])
+    penalties, floor = carry.penalties(design), 1e-11 * sample.observations
+    weights, errors = tuning.tune(folds, sample.clusters, penalties, floor)
+    gains = folds[:, -1, -1] - errors
+    if gains.sum() <= min(np.sqrt(count) * gains.std(ddof=1), _WORTHWHILE * errors.sum()) + floor:
+        return None
+    total, penalty = folds.sum(axis=0), weights @ penalties
+    return replace(carry, coef=leave_out.solve(total, penalty), penalty=penalty)
+
+
+def taken_off(design: Design, sample: Sample, theta: Array, errors: list[Array]) -> list[Array]:
+    """Return the errors of `sample.some` less a carry-over, lightly smoothed, fitted to them."""
+    carry, flows = CarryOver.unfitted(design, sample.some), Propagations(design, theta)
+    pairs = list(zip(sample.some, errors, strict=True))
+    gram = linalg.total(linalg.cross_product(carry.regression(flows(b), b, e)) for b, e in pairs)
+    penalty = carry.penalties(design).sum(axis=0)
+    carry = replace(
+        carry, coef=leave_out.solve(gram, penalty * gram[:-1, :-1].trace() / penalty.sum())
+    )
+    return [
+        own - flow.from_start(flow.operator(carry.forcing(design, batch, None))[None])[0]
+        for batch, own in pairs
+        for flow in [flows(batch)]
+    ]

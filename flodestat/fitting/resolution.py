@@ -1,0 +1,67 @@
+"""Whether the splines are enough to follow the coefficient functions."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from flodestat.fitting import leave_out
+from flodestat.fitting.normal_equations import Solution
+from flodestat.fitting.projection import Propagations
+from flodestat.fitting.sample import Batch, Sample
+from flodestat.numerics import linalg
+from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
+from flodestat.structure.terms import Curve
+
+_CROWDED = 0.6  # of a function's splines in use; with fewer, the penalty is what smooths it
+_LEVEL = 0.002
+_KEPT_CELLS = 1 << 24
+
+
+def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -> int | None:
+    """Return a column whose function has detail that `finer` splines would show, if any has.
+
+    This is a score test for adding each of those splines, with its variance taken from how the
+    trials differ, so that it does not rest on the fitted covariance.
+    """
+    used = {p: solution.influence[design.slices[p]].mean() for p in design.curves}
+    suspects = [p for p in used if design.terms[p].n_basis < finer and used[p] > _CROWDED]
+    suspects.sort(key=used.__getitem__, reverse=True)
+    return next((p for p in suspects if _has_detail(design, sample, solution, p, finer)), None)
+
+
+def _has_detail(
+    design: Design, sample: Sample, solution: Solution, column: int, finer: int
+) -> bool:
+    splines = Curve(finer, np.eye(finer), np.empty((0, finer)))
+    flows = Propagations(design, solution.theta)
+
+    def whitened(batch: Batch) -> Array:
+        flow = flows(batch)
+        stack = flow.data(batch, finer)
+        forcing = splines.columns(batch.columns[column], batch.grid)
+        stack[:finer] = flow.operator(forcing) * batch.observed
+        return flow.projection(solution.weighting).whiten(stack)
+
+    cells = sum(batch.response.size for batch in sample.some) * (finer + design.size)
+    kept = list(map(whitened, sample.some)) if cells < _KEPT_CELLS else None
+    gram = linalg.total(map(linalg.cross_product, kept or map(whitened, sample.some)))
+    # With almost no penalty, so that only what the present splines cannot hold is left.
+    inverse = leave_out.inverse(gram[finer:, finer:], 1e-6 * solution.penalty)
+    through, coef = gram[:finer, finer:-1] @ inverse, inverse @ gram[-1, finer:-1]
+    scores = []
+    for stack in kept or map(whitened, sample.some):
+        residual = stack[-1] - np.tensordot(coef, stack[finer:-1], 1)
+        both = np.einsum("knj,nj->nk", stack[:-1], residual)
+        scores.append(both[:, :finer] - both[:, finer:] @ through.T)
+    own = np.vstack(scores)
+    information = gram.diagonal()[:finer] - (through * gram[:finer, finer:-1]).sum(axis=1)
+    new = information > 1e-4 * gram.diagonal()[:finer] + 1e-12 * gram.diagonal()[:finer].max()
+    if not new.any() or len(own) < 3:
+        return False
+    # The fit has used up as many trials' worth of residuals as there are terms.
+    df = max(len(own) - len(design.terms), 1)
+    errors = np.sqrt(own[:, new].var(axis=0) * len(own) ** 2 / df) + 1e-150
+    ratio = np.abs(own[:, new].sum(axis=0) / errors).max()
+    return bool(2 * new.sum() * len(design.curves) * special.stdtr(df, -ratio) < _LEVEL)

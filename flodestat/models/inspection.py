@@ -1,0 +1,118 @@
+"""Signs in the curves themselves that they were recorded or processed in a way that misleads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from flodestat.frames.cleaning import counted, show
+from flodestat.numerics.linalg import total
+from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
+
+_TURNS = {360.0: "360", 180.0: "180", 2 * math.pi: "2 * np.pi"}
+_FAR = 8.0  # robust standard deviations
+_HARMFUL = 0.1  # the outliers' share of the squared residuals
+_CHUNK = 1 << 18  # values
+
+
+def inspect(fit: Fit) -> list[str]:
+    """Return a note on each sign that is found."""
+    spec, trials = fit.spec, fit.spec.trials
+    curves = {spec.encoder.response: trials.response}
+    curves.update((n, x) for n, x in zip(spec.names, trials.columns, strict=True) if x.shape[1] > 1)
+    wrapped = [note for name, values in curves.items() for note in _wrapping(name, values)]
+    return [*(wrapped or _outliers(fit)), *_subtraction(fit)]
+
+
+def _chunks(values: Array) -> Iterator[slice]:
+    size = max(_CHUNK // values.shape[1], 1)
+    return (slice(first, first + size) for first in range(0, len(values), size))
+
+
+def _wrapping(name: str, values: Array) -> Iterator[str]:
+    """Look for an angle: it fills one turn, moves in small steps, and leaps from end to end."""
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    for turn, spelt in _TURNS.items():
+        inside = any(
+            low > (edge - 0.02) * turn and high < (edge + 1.02) * turn for edge in (-0.5, 0)
+        )
+        if not inside or high - low < 0.85 * turn:
+            continue
+        edges = np.array([0.0, 1e-9, 0.25, 0.75, np.inf]) * turn
+        steps = (np.abs(np.diff(values[rows])) for rows in _chunks(values))
+        still, small, middling, leaps = total(np.histogram(s[s >= 0], edges)[0] for s in steps)
+        if leaps > middling and small > max(still, 3 * leaps):
+            yield (
+                f"{name!r} leaps by nearly {turn:.4g} from one sample to the next in "
+                f"{counted(leaps, 'place')}, as an angle does where it wraps around, and the fit "
+                f"takes those leaps to be real. Unwrap each trial, as with "
+                f"np.unwrap(values, period={spelt})."
+            )
+
+
+def _subtraction(fit: Fit) -> Iterator[str]:
+    """Look for a first value or a mean that is the same in every trial."""
+    response, first = fit.spec.trials.response, fit.spec.trials.first_responses
+    advice = "that took part of the inputs' effects with it, and can bias the fit"
+    remedy = "Fit the values as recorded, since each trial gets a level of its own."
+    if not fit.spec.design.effects:
+        remedy = "Fit the values as recorded, with random_effects=True."
+    if not np.ptp(first):
+        yield (
+            f"All {len(first)} trials start at exactly {first[0, 0]:g}. If the first value was "
+            f"subtracted, {advice}. {remedy}"
+        )
+    means = np.concatenate([np.nanmean(response[rows], axis=1) for rows in _chunks(response)])
+    by_chance = fit.scaling.response_spread * math.sqrt(fit.estimate.scale / response.shape[1])
+    if np.ptp(means) < 0.1 * by_chance * min(1.0, len(means) ** 2 / 400):
+        yield (
+            f"All {len(means)} trials have the same mean. If trial means were removed, {advice}. "
+            f"{remedy}"
+        )
+
+
+def _outliers(fit: Fit) -> Iterator[str]:
+    """Look for a few responses that are far from the fit and make up much of its error."""
+    spec, trials = fit.spec, fit.spec.trials
+
+    def residuals(rows: slice) -> Array:
+        return np.abs(trials.response[rows] - fit.predictor.take(rows).fitted())
+
+    chunks = list(_chunks(trials.response))
+    some = residuals(slice(None, None, len(chunks)))
+    typical = _spread(some.reshape(1, -1))[0]
+    noise = math.sqrt(fit.estimate.scale) * fit.scaling.response_spread
+    if typical < 1e-4 * fit.scaling.response_spread and noise < 1e-3 * fit.scaling.response_spread:
+        return  # there is no noise to stand out from
+    if len(chunks) > 1 and typical > 0.8 * noise:
+        return  # too little of the noise is unaccounted for to be worth reading every trial
+    # Some times, and some trials, are just noisier than others.
+    by_time = np.fmax(_spread(some.T), typical) if len(some) >= 10 else typical
+    found: list[tuple[float, int, int]] = []
+    whole = 0.0
+    for rows in chunks:
+        sizes = some if len(chunks) == 1 else residuals(rows)
+        trial, node = np.nonzero(sizes > _FAR * np.fmax(by_time, _spread(sizes)[:, None]))
+        found += zip(sizes[trial, node], trial + rows.start, node, strict=True)
+        whole += np.nansum(sizes**2)
+    share = sum(size**2 for size, *_ in found) / whole
+    if share > _HARMFUL:
+        worst = "; ".join(
+            f"trial {show(spec.dataset.ids[i])} at time {trials.time[i % len(trials.time), j]:.4g}"
+            for _, i, j in sorted(found, reverse=True)[:3]
+        )
+        yield (
+            f"{spec.encoder.response!r} has {counted(len(found), 'outlier')}, over {_FAR:g} robust "
+            f"standard deviations from the fit, making up {share:.0%} of its squared error (the "
+            f"worst: {worst}). If they are faults, set them to NaN and they are left out; `resid` "
+            "shows them all."
+        )
+
+
+def _spread(sizes: Array) -> Array:
+    """Return each row's robust standard deviation, from absolute residuals that may be NaN."""
+    middle = (~np.isnan(sizes)).sum(axis=1, keepdims=True) // 2
+    return 1.4826 * np.take_along_axis(np.sort(sizes), middle, 1)[:, 0]
