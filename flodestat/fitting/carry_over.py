@@ -41,6 +41,9 @@ class CarryOver:
     centres : ndarray, (1 + columns, times)
         The mean response and columns at even times, from which first values are measured.
     spreads : ndarray, (1 + columns,)
+    latest : float
+        The values of a trial whose first response comes after this are of another kind than those
+        that were learnt from, and carry nothing over.
     curve : Curve
         The basis of each regressor's function.
     coef, penalty : ndarray
@@ -49,6 +52,7 @@ class CarryOver:
     columns: Array
     centres: Array
     spreads: Array
+    latest: float
     curve: Curve
     coef: Array
     penalty: Array
@@ -61,19 +65,24 @@ class CarryOver:
             batches, min(design.points, _CENTRE_POINTS), lambda b: [b.response, *b.columns]
         )
         curve = Curve.smooth(max(4, min(_SPLINES, design.points // 2)))
-        raw = cls(columns, centres, np.ones(len(centres)), curve, np.empty(0), np.empty(0))
+        begins = np.concatenate(
+            [batch.begins.repeat(len(batch.count) // len(batch.begins)) for batch in batches]
+        )
+        latest = float(np.quantile(begins, 0.95)) + max(2.5 * design.step, 0.05)
+        raw = cls(columns, centres, np.ones(len(centres)), latest, curve, np.empty(0), np.empty(0))
         first = np.vstack([raw._first_values(batch, None) for batch in batches])
         spreads = first.std(axis=0)
         kept = np.append(True, spreads[1:] > 1e-6)
         centres = centres + first.mean(axis=0)[:, None]
         spreads = np.where(spreads > 1e-6, spreads, np.inf)
         zeros = np.zeros((2 * design.levels + kept[1:].sum()) * curve.size)
-        return cls(columns[kept[1:]], centres[kept], spreads[kept], curve, zeros, zeros)
+        return cls(columns[kept[1:]], centres[kept], spreads[kept], latest, curve, zeros, zeros)
 
     def regressors(self, design: Design, batch: Batch, start: Array | None) -> Array:
         """Return a row for each trial. A `start` that is given stands for the first response."""
         first, levels = self._first_values(batch, start), np.eye(design.levels)[batch.level]
-        return np.hstack([np.tile(levels, (len(first), 1)), first[:, :1] * levels, first[:, 1:]])
+        parts = np.tile(levels, (len(first), 1)), first[:, :1] * levels, first[:, 1:]
+        return np.hstack(parts) * (batch.begins <= self.latest)
 
     def forcing(self, design: Design, batch: Batch, start: Array | None) -> Array:
         """Return each trial's expected forcing, as (trials, nodes)."""
@@ -97,12 +106,11 @@ class CarryOver:
 
     def _first_values(self, batch: Batch, start: Array | None) -> Array:
         anchor, times = batch.anchor, np.linspace(0.0, 1.0, self.centres.shape[1])
-        when = np.take_along_axis(batch.grid.time, anchor, 1)
         curves = [batch.response if start is None else start[:, :1]]
         curves += [batch.columns[column] for column in self.columns]
         values = [
             np.take_along_axis(curve, anchor * (curve.shape[1] > 1), 1)
-            - np.interp(when, times, mean)
+            - np.interp(batch.begins, times, mean)
             for curve, mean in zip(curves, self.centres, strict=True)
         ]
         return np.hstack(values) / self.spreads

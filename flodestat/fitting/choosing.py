@@ -37,8 +37,8 @@ def _varying(sample: Sample) -> list[int]:
     return [p for p, values in enumerate(sample.batches[0].columns) if values.shape[1] > 1]
 
 
-def likelihood_will_do(maximum: Candidate, inputs: Linearised, equations: InputEquations) -> bool:
-    """Say whether the inputs tell nothing about theta, or little while the likelihood seems sound.
+def inputs_say(maximum: Candidate, inputs: Linearised, equations: InputEquations) -> str:
+    """Return "nothing", "little" if the likelihood is both better and sound, or "enough".
 
     `inputs` holds their equations at the likelihood's theta. They are judged there, by a score
     test, since so little information may have no root worth finding.
@@ -52,15 +52,16 @@ def likelihood_will_do(maximum: Candidate, inputs: Linearised, equations: InputE
     errors = _sandwich(inputs, ours, equations.prior_scale(solution))
     slopes = inputs.design.parameters.slopes(estimate.theta)
     if from_penalty.min() > _NOTHING or (errors * slopes).min() > _HOPELESS:
-        return True
+        return "nothing"
     if (errors < _LITTLE * _sandwich(linear, theirs, estimate.scale)).all():
-        return False
+        return "enough"
     step = ours @ (values * solution.rss / estimate.dof * slopes / 2)
     agree = (np.abs(step) < _AGREEMENT * errors).all()
-    return bool(agree) and not starts_mislead(inputs.design, inputs.about.sample, estimate)
+    sound = agree and not _starts_mislead(inputs.design, inputs.about.sample, estimate)
+    return "little" if sound else "enough"
 
 
-def starts_mislead(design: Design, sample: Sample, estimate: Estimate) -> bool:
+def _starts_mislead(design: Design, sample: Sample, estimate: Estimate) -> bool:
     """Say whether the fading of trials' starts, from which the likelihood learns, may mislead.
 
     It may if the starts differ little more than the trials' later forcing makes them, since they

@@ -84,7 +84,8 @@ class Estimate:
     ----------
     weighting : {"model", "equal"}
     temper : float
-        The factor on the effects' precision in that weighting.
+        The factor on the effects' precision in that weighting; 0 for the least squares of format
+        version 1.
     theta_from : {"inputs", "likelihood", "fixed"}
         A fit from format version 1 may have "least squares".
     theta, coef : ndarray
@@ -98,6 +99,8 @@ class Estimate:
         The dimension of the density whose deviance `history` holds.
     contest : Contest or None
     carry_over : CarryOver or None
+    inputs_silent : bool
+        Whether theta is the likelihood's because the inputs say nothing about it.
     per_trial : ndarray or None
         Each trial's initial state and effect, from a method that does not take them to be
         the posterior means.
@@ -116,6 +119,7 @@ class Estimate:
     dof: float
     contest: Contest | None = None
     carry_over: CarryOver | None = None
+    inputs_silent: bool = False
     per_trial: Array | None = None
 
     @classmethod

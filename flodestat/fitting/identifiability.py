@@ -96,6 +96,33 @@ def first_dependence(gram: Array, order: Array, size: Array | None = None) -> De
     return None
 
 
+def hides_theta(design: Design, sample: Sample) -> bool:
+    """Say whether every theta gives the same mean, with other coefficient functions.
+
+    It does if trials' inputs differ in no more ways than there are such functions: if none varies
+    within trials, or if one has the same shape in all and differs only in size.
+    """
+    count = len(design.terms)
+    if len(design.curves) < count:
+        return False
+    if len(sample.some[0].grid.time) > 1:  # on their own times, no two trials have the same shape
+        return all(values.shape[1] == 1 for values in sample.some[0].columns)
+    probes = np.random.default_rng(0).normal(size=(sample.some[0].response.shape[1], count + 1))
+    # Inputs are not known past a trial's end, so only trials that reach the last time are used.
+    scores = np.vstack(
+        [
+            np.hstack([x if x.shape[1] == 1 else x @ probes for x in batch.columns])[
+                np.broadcast_to(batch.observed[:, -1], len(batch.count))
+            ]
+            for batch in sample.some
+        ]
+    )
+    if len(scores) <= count:
+        return all(values.shape[1] == 1 for values in sample.some[0].columns)
+    sizes = np.linalg.svd(scores / (np.linalg.norm(scores, axis=0) + 1e-300), compute_uv=False)
+    return bool((sizes > 1e-3 * sizes[0]).sum() <= count)
+
+
 def shapes_spanned(sample: Sample, column: int, n_basis: int) -> int:
     """Count the independent shapes by which an input differs between trials, up to `n_basis`."""
     gram = np.zeros((n_basis, n_basis))

@@ -54,9 +54,9 @@ class Solution:
 class NormalEquations:
     """Solves a design on a sample, for any theta, weighting and penalty."""
 
-    def __init__(self, design: Design, sample: Sample) -> None:
+    def __init__(self, design: Design, sample: Sample, anchored: bool = False) -> None:
         self.design, self.sample = design, sample
-        self.sources = sources_for(design, sample)
+        self.sources = sources_for(design, sample, anchored)
         self.floor = SCALE_FLOOR * sample.observations
         flat = design.dynamics.order * sample.trials + (~design.penalties.any(axis=0)).sum()
         self.dof = max(float(sample.observations - flat), 1.0)

@@ -107,6 +107,13 @@ class Predictor:
         """Return the predictor that solves the equation alone."""
         return replace(self, estimate=replace(self.estimate, carry_over=None))
 
+    def too_late(self) -> Array:
+        """Say which trials begin too late for the carry-over that the others get."""
+        trials, carry = self.trials, self.estimate.carry_over
+        first = np.isnan(trials.response).argmin(axis=1)[:, None]
+        begins = np.take_along_axis(self.scaling.time(trials.time), first, 1)[:, 0]
+        return begins > (np.inf if carry is None else carry.latest)
+
     def variances(self, covariance: Array, training: Trials, calibrated: bool) -> Array:
         """Return the variance of the predicted mean and of responses about it, on a last axis.
 
@@ -127,7 +134,11 @@ class Predictor:
             )
         else:
             found[..., 1] *= some._share_left(self.trials)
-        return found * self.scaling.response_spread**2
+        found *= self.scaling.response_spread**2
+        if (late := self.too_late()).any():
+            alone = self.without_carry_over().variances(covariance, training, calibrated)
+            found[late] = alone[late]
+        return found
 
     def simulated(self, rng: np.random.Generator, training: Trials) -> Array:
         """Return predictions with new noise, and as much of new effects as is not carried over."""
@@ -141,6 +152,7 @@ class Predictor:
 
         mean, drawn = np.moveaxis(self._map(draw), -1, 0)
         share = self._on_some_of(training)._share_left(self.trials)
+        share = np.where(self.too_late()[:, None], 1.0, share)
         noise = deviation * rng.standard_normal(self.trials.response.shape)
         return self._as_response(mean + np.sqrt(share) * (drawn - mean) + noise)
 

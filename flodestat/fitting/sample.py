@@ -64,10 +64,14 @@ class Batch:
         return self.observed.argmax(axis=1)[:, None]
 
     @cached_property
+    def begins(self) -> Array:
+        """Its time."""
+        return np.take_along_axis(self.grid.time, self.anchor, 1)
+
+    @cached_property
     def elapsed(self) -> Array:
         """The time since the first response."""
-        time = self.grid.time
-        return time - np.take_along_axis(time, self.anchor, 1)
+        return self.grid.time - self.begins
 
     @property
     def pattern_count(self) -> Array:

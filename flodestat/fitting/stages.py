@@ -12,6 +12,7 @@ import numpy as np
 
 from flodestat.fitting import carry_over, choosing, em, freedom, leave_out, tuning
 from flodestat.fitting.estimate import Estimate, Options
+from flodestat.fitting.identifiability import hides_theta
 from flodestat.fitting.input_equations import InputEquations
 from flodestat.fitting.likelihood import Likelihood
 from flodestat.fitting.linearised import Expansion, Linearised
@@ -59,8 +60,8 @@ class Stages:
     def _model_weighted(self) -> tuple[Estimate, Linearised]:
         design, sample, maximum = self.design, self.sample, self.maximum
         linear = maximum.linearised(design, sample)
-        if not self._needs_inputs(linear, maximum, linear.about):
-            return maximum, linear
+        if (said := self._inputs_say(linear, maximum, linear.about)) != "enough":
+            return replace(maximum, inputs_silent=said == "nothing"), linear
         estimate = replace(maximum, theta_from="inputs")
         for _ in range(_ROUNDS):
             estimate, settled = self._solved(estimate)
@@ -80,8 +81,9 @@ class Stages:
             estimate = replace(estimate, weighting="equal", temper=temper)
             about = estimate.expansion(design, self.sample)
             estimate = replace(estimate, term_weights=self._tuned(about))
-            if estimate.theta_from == "likelihood" and self._needs_inputs(leader, estimate, about):
-                estimate = replace(estimate, theta_from="inputs")
+            undecided = estimate.theta_from == "likelihood"
+            if undecided and self._inputs_say(leader, estimate, about) == "enough":
+                estimate = replace(estimate, theta_from="inputs", inputs_silent=False)
             estimate, settled = self._solved(estimate)
             if settled or not remaining:
                 break
@@ -90,16 +92,20 @@ class Stages:
         there = about.coef_under(estimate.penalty(design))
         return estimate, self._linearised(replace(estimate, coef=there), about, leader)
 
-    def _needs_inputs(self, likelihood: Linearised, estimate: Estimate, about: Expansion) -> bool:
-        """Say whether theta is to come from the inputs, under an estimate's weighting."""
-        asked, columns = self._options.theta_from, self.sample.batches[0].columns
-        if not about.n_theta or asked == "likelihood" or self.design.hides_theta(columns):
-            return False
+    def _inputs_say(self, likelihood: Linearised, estimate: Estimate, about: Expansion) -> str:
+        """Return how much the inputs tell of theta, under an estimate's weighting."""
+        asked = self._options.theta_from
+        if not about.n_theta:
+            return "little"
         if asked == "inputs":
-            return True
+            return "enough"
+        if hides_theta(self.design, self.sample):
+            return "nothing"
+        if asked == "likelihood":
+            return "little"
         equations = self._input_equations(estimate)
         inputs = about.linearised(equations.penalty, True, about.coef_under(equations.penalty))
-        return not choosing.likelihood_will_do((self.maximum, likelihood), inputs, equations)
+        return choosing.inputs_say((self.maximum, likelihood), inputs, equations)
 
     def _linearised(self, estimate: Estimate, about: Expansion, leader: Linearised) -> Linearised:
         by_inputs = estimate.theta_from == "inputs"

@@ -51,7 +51,7 @@ class WarmRefit:
         self._moves = refit_theta and estimate.theta_estimated and estimate.theta.size > 0
         weights = estimate.term_weights * design.for_penalties(relief)
         self._penalty, self._jacobian = weights @ design.penalties, None
-        model, equations = estimate.weighting == "model", NormalEquations(design, sample)
+        model, equations = estimate.weighting == "model", self._equations(sample)
         self._climbs = estimate.marginal if self._moves else model
         if self._climbs:
             if design.dynamics.hidden_state and self._moves:
@@ -72,8 +72,11 @@ class WarmRefit:
 
     def __call__(self, counts: Array) -> Array | None:
         """Refit with each unit counted as often as it was drawn."""
-        found = self._solve(NormalEquations(self._design, self._sample.reweighted(counts)), 2e-3)
+        found = self._solve(self._equations(self._sample.reweighted(counts)), 2e-3)
         return None if found is None else found + self._shift
+
+    def _equations(self, sample: Sample) -> NormalEquations:
+        return NormalEquations(self._design, sample, anchored=not self._estimate.temper)
 
     def _solve(self, equations: NormalEquations, tol: float) -> Array | None:
         estimate, solution = self._estimate, None
@@ -107,11 +110,8 @@ class WarmRefit:
         return likelihood
 
     def _input_equations(self, equations: NormalEquations) -> InputEquations:
-        weighting, holds = (
-            self._estimate.weights(self._design),
-            self._estimate.theta_from == "inputs",
-        )
-        return InputEquations(equations, weighting, self._penalty, holds)
+        estimate, weighting = self._estimate, self._estimate.weights(self._design)
+        return InputEquations(equations, weighting, self._penalty, estimate.theta_from == "inputs")
 
 
 class Replicator:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from flodestat.records.fit import Fit
 
 _TURNS = {360.0: "360", 180.0: "180", 2 * math.pi: "2 * np.pi"}
 _FAR = 8.0  # robust standard deviations
-_HARMFUL = 0.1  # the outliers' share of the squared residuals
+_SWAYING = 3.0  # fitted ones, which outliers inflate
+_HARMFUL = 0.1  # the outliers' squares, as a share of the noise's
 _CHUNK = 1 << 18  # values
 
 
@@ -75,41 +77,56 @@ def _subtraction(fit: Fit) -> Iterator[str]:
 
 
 def _outliers(fit: Fit) -> Iterator[str]:
-    """Look for a few responses that are far from the fit and make up much of its error."""
+    """Look for a few responses that stand out from their neighbours, enough to sway the fit."""
     spec, trials = fit.spec, fit.spec.trials
+    rest = np.zeros((len(trials), spec.design.dynamics.order))
+    predictor = replace(fit.predictor.without_carry_over(), start=rest)
+    noise = math.sqrt(fit.estimate.scale) * fit.scaling.response_spread
 
-    def residuals(rows: slice) -> Array:
-        return np.abs(trials.response[rows] - fit.predictor.take(rows).fitted())
+    def spikes(rows: slice) -> Array:
+        # Not the residuals: a trial's own start and curve would absorb a spike at either end.
+        return _from_neighbours(trials.response[rows] - predictor.take(rows).expected())
 
     chunks = list(_chunks(trials.response))
-    some = residuals(slice(None, None, len(chunks)))
+    some = spikes(slice(None, None, len(chunks)))
     typical = _spread(some.reshape(1, -1))[0]
-    noise = math.sqrt(fit.estimate.scale) * fit.scaling.response_spread
-    if typical < 1e-4 * fit.scaling.response_spread and noise < 1e-3 * fit.scaling.response_spread:
-        return  # there is no noise to stand out from
-    if len(chunks) > 1 and typical > 0.8 * noise:
-        return  # too little of the noise is unaccounted for to be worth reading every trial
     # Some times, and some trials, are just noisier than others.
     by_time = np.fmax(_spread(some.T), typical) if len(some) >= 10 else typical
+    least = max(_SWAYING * noise, 0.01 * fit.scaling.response_spread)
+
+    def far(sizes: Array) -> Array:
+        return sizes > np.fmax(_FAR * np.fmax(by_time, _spread(sizes)[:, None]), least)
+
+    if not far(some).any() and (len(chunks) == 1 or typical > 0.8 * noise):
+        return  # and too little of the noise is unaccounted for to be worth reading every trial
     found: list[tuple[float, int, int]] = []
-    whole = 0.0
     for rows in chunks:
-        sizes = some if len(chunks) == 1 else residuals(rows)
-        trial, node = np.nonzero(sizes > _FAR * np.fmax(by_time, _spread(sizes)[:, None]))
+        sizes = some if len(chunks) == 1 else spikes(rows)
+        trial, node = np.nonzero(far(sizes))
         found += zip(sizes[trial, node], trial + rows.start, node, strict=True)
-        whole += np.nansum(sizes**2)
-    share = sum(size**2 for size, *_ in found) / whole
-    if share > _HARMFUL:
+    if sum(size**2 for size, *_ in found) > _HARMFUL * noise**2 * fit.estimate.dof:
         worst = "; ".join(
             f"trial {show(spec.dataset.ids[i])} at time {trials.time[i % len(trials.time), j]:.4g}"
             for _, i, j in sorted(found, reverse=True)[:3]
         )
         yield (
             f"{spec.encoder.response!r} has {counted(len(found), 'outlier')}, over {_FAR:g} robust "
-            f"standard deviations from the fit, making up {share:.0%} of its squared error (the "
-            f"worst: {worst}). If they are faults, set them to NaN and they are left out; `resid` "
-            "shows them all."
+            f"standard deviations from the neighbouring values (the worst: {worst}). They can "
+            "sway the whole fit. If they are faults, set them to NaN and they are left out."
         )
+
+
+def _from_neighbours(values: Array) -> Array:
+    """Return each value's distance from the median of the four nearest that are not NaN."""
+    order = np.argsort(np.isnan(values), axis=1, kind="stable")
+    packed, place = np.take_along_axis(values, order, 1), np.arange(values.shape[1])
+    last = (~np.isnan(values)).sum(axis=1, keepdims=True) - 1
+    first = np.clip(place - 2, 0, np.maximum(last - 4, 0))
+    near = [np.minimum(first + k + (first + k >= place), last) for k in range(4)]
+    middle = np.sort([np.take_along_axis(packed, one, 1) for one in near], axis=0)[1:3].mean(axis=0)
+    result = np.empty_like(values)
+    np.put_along_axis(result, order, np.abs(packed - middle), 1)
+    return result
 
 
 def _spread(sizes: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flodestat.fitting import identifiability
-from flodestat.fitting.choosing import disagrees, starts_mislead
+from flodestat.fitting.choosing import disagrees
 from flodestat.fitting.estimate import Contest
 from flodestat.fitting.identifiability import Dependence
 from flodestat.fitting.projection import Propagation
@@ -157,6 +157,7 @@ def _about_evidence(fit: Fit, sample: Sample) -> list[str]:
     if estimate.theta_from == "inputs":
         spread = np.sqrt(errors.covariance.diagonal()[: estimate.theta.size])
         rough = spread * design.parameters.slopes(estimate.theta) > _ROUGH
+        rough |= identifiability.hides_theta(design, sample)
         columns = enumerate(spec.trials.columns)
         telling = [p for p, values in columns if values.shape[1] > 1 or p not in design.curves]
         statistics, freedom = errors.tests[telling].T
@@ -168,14 +169,13 @@ def _about_evidence(fit: Fit, sample: Sample) -> list[str]:
             "approximate. "
             "More trials would help, or fixed_alpha= if it is known."
         ]
-    if not estimate.theta.size or not estimate.marginal:
+    if not estimate.inputs_silent:
         return []
-    if design.hides_theta(spec.trials.columns):
+    cause = "No input has an effect whose fading can be told from the shape of its coefficient"
+    if design.lacks_inputs(spec.trials.columns):
         cause = "No input varies within trials, so any rate gives the same mean curves"
-    elif fit.options.theta_from == "auto" and starts_mislead(design, sample, estimate):
-        cause = "No input has an effect that is clear enough for its fading to be seen"
-    else:
-        return []
+    elif identifiability.hides_theta(design, sample):
+        cause = "The inputs differ between trials only in size, so any rate gives the same means"
     return [
         f"{cause}. So {found} describes only how trials' deviations from the mean fade. Lasting "
         "differences between trials lower it, it can change greatly with n_basis, and it sets the "

@@ -75,7 +75,7 @@ def checked_options(
 def _check_inputs(spec: Spec) -> None:
     if not spec.design.dynamics.order:
         raise ValueError(f"{spec.model} has no alpha, so alpha_from does not apply. Leave it out.")
-    if spec.design.hides_theta(spec.trials.columns):
+    if spec.design.lacks_inputs(spec.trials.columns):
         raise ValueError(
             "alpha_from='inputs' needs an input that varies within trials, or a const() term: "
             "otherwise every alpha gives the same mean. Use alpha_from='likelihood', or FConc."

@@ -27,7 +27,7 @@ def migrated(tree: Tree, version: int) -> Tree:
 def _from_version_1(old: Tree) -> Tree:
     """Version 1 had no trial level and no carry-over, and its estimates were the history's end.
 
-    Its equal weighting was plain least squares, which is the limit of tempering.
+    Its equal weighting was plain least squares, from each trial's first responses.
     """
 
     def tagged(part: Tree, **changes: Any) -> Tree:
@@ -70,7 +70,7 @@ def _from_version_1(old: Tree) -> Tree:
         "estimate": tagged(
             estimate,
             history=tagged(history, theta=theta),
-            temper=1e30 if equal else 1.0,
+            temper=0.0 if equal else 1.0,
             theta_from="fixed" if fixed else "least squares" if equal else "likelihood",
             theta=theta[-1],
             scale=float(history["scale"][-1]),
@@ -78,6 +78,7 @@ def _from_version_1(old: Tree) -> Tree:
             term_weights=history["term_weights"][-1],
             contest=contest,
             carry_over=None,
+            inputs_silent=False,
         ),
         "uncertainty": tagged(old["uncertainty"]),
         "n_parameters": float(count),

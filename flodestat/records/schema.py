@@ -46,10 +46,10 @@ KINDS: dict[str, tuple[type, str]] = {
     "estimate": (
         Estimate,
         "weighting temper theta_from theta coef scale effect_weights term_weights history "
-        "converged dof contest carry_over per_trial",
+        "converged dof contest carry_over inputs_silent per_trial",
     ),
     "contest": (Contest, "other_theta gain gain_error pvalue doubt"),
-    "carry-over": (CarryOver, "columns centres spreads curve coef penalty"),
+    "carry-over": (CarryOver, "columns centres spreads latest curve coef penalty"),
     "history": (History, "deviance scale theta effect_weights term_weights"),
     "uncertainty": (Uncertainty, "sampling smoothing bias df edf relief tests"),
 }

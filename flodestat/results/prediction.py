@@ -121,6 +121,11 @@ def predicted(fit: Fit, predictor: Predictor, dataset: Dataset, which: str) -> p
     else:
         raise ValueError(f"{spec.model} has no equation for the velocity. Use Flode for that.")
     notes = [] if dataset is spec.dataset else list(dataset.notes)
+    if dataset is not spec.dataset and (late := int(predictor.too_late().sum())):
+        notes.append(
+            f"{late} trial(s) begin later than nearly all that were fitted, so their first values "
+            "are not carried over, and they follow the equation alone."
+        )
     if lost := int(np.isnan(values).any(axis=1).sum()):
         notes.append(
             f"In {lost} trial(s) the first response comes too late to tell what went before, so "

@@ -173,11 +173,7 @@ def _source(fit: Fit) -> list[str]:
     return [
         f"{learnt} each trial's own deviation fades, together with any inputs' effects. That takes "
         "a trial's start to say nothing about its later forcing"
-        + (
-            ", which alpha_from='inputs' does not."
-            if not spec.design.hides_theta(spec.trials.columns)
-            else "."
-        )
+        + (", which alpha_from='inputs' does not." if not estimate.inputs_silent else ".")
     ]
 
 

@@ -75,8 +75,8 @@ class Design:
         ]
         return np.abs(changes)
 
-    def hides_theta(self, columns: Sequence[Array]) -> bool:
-        """Say whether every theta gives the same mean, with other coefficient functions."""
+    def lacks_inputs(self, columns: Sequence[Array]) -> bool:
+        """Say whether all terms are coefficient functions of what is constant within trials."""
         pairs = zip(self.terms, columns, strict=True)
         return all(term.n_basis > 1 and values.shape[1] == 1 for term, values in pairs)
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import flodestat as fs
 from support import assert_close, gappy, jittered, quietly, recorded, small
@@ -107,3 +108,13 @@ def test_it_does_not_depend_on_units_order_or_labels(levelled, scale, shift, clo
 
     predicted = fs.flode("y ~ x", changed(TRAIN)).fit().predict(changed(NEW)).sort_index()
     assert_close((predicted - shift) / scale, levelled.predict(NEW), 1e-5)
+
+
+def test_trials_that_begin_late_follow_the_equation_with_its_wider_intervals(levelled):
+    new = NEW[(NEW.time > 0.3) | (NEW.trial % 2 == 0)]
+    with pytest.warns(EstimationWarning, match="100 trial.*not carried over"):
+        found = levelled.get_prediction(new).summary_frame()
+    late, alone = new.trial % 2 == 1, levelled.get_prediction(new, carry_over=False).summary_frame()
+    assert_close(found[late], alone[late])
+    assert_close(found[~late], levelled.get_prediction(new[~late]).summary_frame())
+    assert new.y.between(found.obs_ci_lower, found.obs_ci_upper)[late].mean() > 0.92

@@ -145,3 +145,21 @@ def test_a_term_for_the_groups_themselves_cannot_be_tested():
     assert pvalues["x"] < 0.001
     between = fs.fconc("y ~ x + side", frame.assign(side=frame.trial % 2), groups="subject")
     assert quietly(between.fit).wald_test_terms().table.pvalue.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "place"),
+    [([439], "trial 10 at time 1"), ([400], "trial 10 at time 0"), ([39, 439], "at time 1; trial")],
+)
+def test_an_outlier_at_either_end_of_a_trial_is_found(rows, place):
+    frame = BASE.assign(y=BASE.y + 90 * BASE.index.isin(rows))
+    noted(rf"has {len(rows)} outlier.*{place}\b", "y ~ x", frame)
+
+
+@pytest.mark.parametrize(
+    "shape", [np.exp(-3 * BASE.time), 1.0 * (BASE.time > 0.3)], ids=["dose", "step"]
+)
+def test_an_input_that_differs_only_in_size_cannot_determine_alpha(shape):
+    frame = BASE.assign(z=(shape * (BASE.trial % 3)).round(5))
+    assert noted("differ between trials only in size", "y ~ z", frame).alpha_from == "likelihood"
+    assert quietly(fs.flode("y ~ x + z", frame).fit).alpha_from == "inputs"

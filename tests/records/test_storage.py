@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import flodestat as fs
 from flodestat.records.schema import VERSION
@@ -114,3 +115,13 @@ def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
         res.save(tmp_path / "fit")
     assert os.listdir(tmp_path) == ["fit"]
     assert (tmp_path / "fit").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    ("name", "spreads"), [("variants", [14.5853, 53.1329]), ("fhist", [0.0269, 0.3165])]
+)
+def test_an_equally_weighted_fit_of_version_1_is_resampled_as_release_0_1_did(name, spreads):
+    res = fs.load(SAVED / f"version1_{name}.flodestat")
+    assert res.weighting == "equal"
+    draws = quietly(res.bootstrap, 8, rng=0).draws
+    assert_allclose(draws.std().iloc[[0, 3]], spreads, rtol=0.05)  # replicates stop short

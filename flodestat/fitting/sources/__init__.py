@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from flodestat.fitting.sample import Batch, Sample, condensed
+from flodestat.fitting.sources.anchored import Anchored
 from flodestat.fitting.sources.blockwise import Blockwise
 from flodestat.fitting.sources.moments import Moments
 from flodestat.fitting.sources.source import Source, Weighed
@@ -22,12 +23,12 @@ ACCELERATORS = (Moments, Blockwise)
 _KEPT_CELLS = 1 << 22  # products up to this size stay in memory between steps
 
 
-def sources_for(design: Design, sample: Sample) -> list[Source]:
+def sources_for(design: Design, sample: Sample, anchored: bool = False) -> list[Source]:
     """Route each level's complete and incomplete trials the cheapest way."""
     alike: dict[tuple[int, bool], list[Batch]] = {}
     for batch in sample.batches:
         alike.setdefault((batch.level, batch.complete), []).append(batch)
-    return [_source(design, parts) for parts in alike.values()]
+    return [(Anchored if anchored else _source)(design, parts) for parts in alike.values()]
 
 
 def _source(design: Design, parts: list[Batch]) -> Source:
