@@ -1,6 +1,7 @@
 """The three models in plain dense algebra, in the user's units, with none of the package's code."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.integrate import quad_vec
@@ -14,6 +15,7 @@ def splines(size, start=0.0, end=1.0):
     return BSpline(knots, np.eye(size), 3)
 
 
+@cache
 def roughness(size):
     bend = splines(size).derivative(2)
     breaks = np.linspace(0, 1, size - 2)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import trapezoid
 
-from flodestat.datasets import load_gait, load_weather
+from flodestat.datasets import load_dopamine, load_gait, load_weather
 
 SCRIPTS = Path(__file__).parents[1] / "datasets"
 
@@ -98,3 +98,12 @@ def test_the_weather_script_refuses_other_dates():
     true_times = runpy.run_path(str(SCRIPTS / "weather" / "make.py"))["true_times"]
     with pytest.raises(ValueError, match="every hour"):
         true_times(pd.Series(["2014-01-01 00:00:00"]))
+
+
+def test_dopamine_rises_just_after_the_rewarded_cue_in_every_mouse():
+    frame = load_dopamine().to_frame()
+    assert frame.groupby(["mouse", "cue"]).trial.nunique().between(48, 50).sum() == 14
+    assert_allclose(frame.time.unique(), np.arange(-49, 76) / 25)
+    means = frame.pivot_table("dopamine", "time", ["cue", "mouse"])
+    assert means.loc[:-0.04].abs().max().max() < 1
+    assert (means["plus"].loc[0.2:0.6].mean() > means["minus"].loc[0.2:0.6].mean()).all()

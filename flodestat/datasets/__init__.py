@@ -1,4 +1,4 @@
-"""Example data: simulated gait cycles, and three years of measured weather."""
+"""Example data: simulated gait cycles, measured weather, and measured dopamine release."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import pandas as pd
 
 from flodestat.frames.frame import FunctionalDataFrame
 
-__all__ = ["load_gait", "load_weather"]
+__all__ = ["load_dopamine", "load_gait", "load_weather"]
 
 
 def load_gait() -> FunctionalDataFrame:
@@ -67,6 +67,36 @@ def load_weather() -> FunctionalDataFrame:
     frame["trial"] = pd.to_datetime(frame["trial"], format="%Y-%m-%d")
     units = {"time": "h", "temp_air": "°C", "solar": "W/m²", "wind_speed": "m/s", "rain": "mm/h"}
     return FunctionalDataFrame(frame, trial="trial", time="time", units=units)
+
+
+def load_dopamine() -> FunctionalDataFrame:
+    """Load 690 trials of dopamine release in 7 mice, from 2 s before a cue to 3 s after it.
+
+    Returns
+    -------
+    FunctionalDataFrame
+        The curve is ``dopamine``, at 125 times in seconds from the cue. ``mouse`` and ``cue`` are
+        trial-level; the cue is ``"plus"`` if it predicts a reward, and otherwise ``"minus"``.
+
+    Notes
+    -----
+    Recorded by Jeong, Taylor, Floeder, Lohmann, Mihalas, Wu, Zhou, Burke and Namboodiri (2022),
+    *Mesolimbic dopamine release conveys causal associations*, Science 378, eabq6740, and published
+    as DANDI:000351 under CC BY 4.0. Loewinger et al. cut them into trials for fastFMM's tutorial,
+    under CC0 1.0. Here they are rounded to three decimals.
+
+    Examples
+    --------
+    >>> from flodestat.datasets import load_dopamine
+    >>> load_dopamine()["dopamine"].shape
+    (690, 125)
+    """
+    wide = _read("dopamine")
+    wide.index = pd.RangeIndex(1, len(wide) + 1, name="trial")
+    frame = wide.melt(["mouse", "cue"], var_name="time", value_name="dopamine", ignore_index=False)
+    frame = frame.reset_index().astype({"time": float}).sort_values(["trial", "time"])
+    frame = frame[["trial", "time", "dopamine", "mouse", "cue"]].reset_index(drop=True)
+    return FunctionalDataFrame(frame, trial="trial", time="time", units={"time": "s"})
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from flodestat.fitting import leave_out, tuning
+from flodestat.fitting.nesting import own_coef, summed
 from flodestat.fitting.projection import Propagation, Propagations
 from flodestat.fitting.sample import Batch, Sample, mean_curves
 from flodestat.numerics import linalg
@@ -41,6 +42,10 @@ class CarryOver:
     centres : ndarray, (1 + columns, times)
         The mean response and columns at even times, from which first values are measured.
     spreads : ndarray, (1 + columns,)
+    depth : int
+        The number of groupings that are known of a trial.
+    offsets : ndarray, (groups, 1 + columns)
+        The mean first values of each group of the last of those, from which they are then measured.
     latest : float
         The values of a trial whose first response comes after this are of another kind than those
         that were learnt from, and carry nothing over.
@@ -52,6 +57,8 @@ class CarryOver:
     columns: Array
     centres: Array
     spreads: Array
+    depth: int
+    offsets: Array
     latest: float
     curve: Curve
     coef: Array
@@ -69,14 +76,38 @@ class CarryOver:
             [batch.begins.repeat(len(batch.count) // len(batch.begins)) for batch in batches]
         )
         latest = float(np.quantile(begins, 0.95)) + max(2.5 * design.step, 0.05)
-        raw = cls(columns, centres, np.ones(len(centres)), latest, curve, np.empty(0), np.empty(0))
+        none = np.empty((0, 0))
+        raw = cls(
+            columns,
+            centres,
+            np.ones(len(centres)),
+            0,
+            none,
+            latest,
+            curve,
+            np.empty(0),
+            np.empty(0),
+        )
         first = np.vstack([raw._first_values(batch, None) for batch in batches])
         spreads = first.std(axis=0)
         kept = np.append(True, spreads[1:] > 1e-6)
         centres = centres + first.mean(axis=0)[:, None]
         spreads = np.where(spreads > 1e-6, spreads, np.inf)
         zeros = np.zeros((2 * design.levels + kept[1:].sum()) * curve.size)
-        return cls(columns[kept[1:]], centres[kept], spreads[kept], latest, curve, zeros, zeros)
+        return cls(
+            columns[kept[1:]], centres[kept], spreads[kept], 0, none, latest, curve, zeros, zeros
+        )
+
+    def within(self, sample: Sample, depth: int) -> CarryOver:
+        """Return the regressors for trials of known groups: first values less the group's own."""
+        if not depth:
+            return self
+        firsts = [self._first_values(batch, None) for batch in sample.batches]
+        sums = [np.append(first.sum(axis=0), len(first)) for first in firsts]
+        owners = [batch.path[depth - 1] for batch in sample.batches]
+        totals = summed(sums, owners, len(sample.tiers[depth - 1].parent))
+        # One more trial at the population's mean keeps a small group's mean from being its trials.
+        return replace(self, depth=depth, offsets=totals[:, :-1] / (totals[:, -1:] + 1))
 
     def regressors(self, design: Design, batch: Batch, start: Array | None) -> Array:
         """Return a row for each trial. A `start` that is given stands for the first response."""
@@ -113,19 +144,26 @@ class CarryOver:
             - np.interp(batch.begins, times, mean)
             for curve, mean in zip(curves, self.centres, strict=True)
         ]
-        return np.hstack(values) / self.spreads
+        first = np.hstack(values) / self.spreads
+        return first - self.offsets[batch.path[self.depth - 1]] if self.depth else first
 
 
-def learn(design: Design, sample: Sample, theta: Array, coef: Array) -> CarryOver | None:
-    """Return the carry-over, or None if it does not predict left-out trials better than none."""
+def learn(
+    design: Design, sample: Sample, theta: Array, coef: Array, deviations: Sequence[Array]
+) -> CarryOver | None:
+    """Return the carry-over, or None if it does not predict left-out trials better than none.
+
+    It is for trials of which the groupings that have `deviations` are known.
+    """
     if not design.dynamics.order:
         return None
     carry, flows = CarryOver.unfitted(design, sample.some), Propagations(design, theta)
-    count = min(sample.clusters, tuning.FOLDS)
+    carry, count = carry.within(sample, len(deviations)), min(sample.clusters, tuning.FOLDS)
     folds = np.zeros((count, len(carry.coef) + 1, len(carry.coef) + 1))
     for batch in sample.some:
         flow, fold = flows(batch), batch.unit % sample.clusters % count
-        stack = carry.regression(flow, batch, flow.residual(batch, flow.forcing(batch, coef)))
+        forcing = flow.forcing(batch, own_coef(coef, deviations, batch.path))
+        stack = carry.regression(flow, batch, flow.residual(batch, forcing))
         for number in np.unique(fold):
             folds[number] += linalg.cross_product(stack[:, fold == number])
     penalties, floor = carry.penalties(design), 1e-11 * sample.observations

@@ -12,7 +12,7 @@ from flodestat.fitting import carry_over, leave_out
 from flodestat.fitting.estimate import Contest, Estimate
 from flodestat.fitting.input_equations import InputEquations
 from flodestat.fitting.linearised import Linearised, jackknife_covariance
-from flodestat.fitting.projection import Propagations, Weighting
+from flodestat.fitting.projection import Propagations
 from flodestat.fitting.sample import Sample, mean_curves
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
@@ -69,7 +69,7 @@ def _starts_mislead(design: Design, sample: Sample, estimate: Estimate) -> bool:
     that start above the mean are still above it in their last third, as with a level.
     """
     flows, columns = Propagations(design, estimate.theta), []
-    weighting = Weighting("model", estimate.precision(design))
+    weighting = estimate.fitted_weights(design)
     for batch in sample.some:
         flow, rank = flows(batch), batch.observed.cumsum(axis=1)
         residual = flow.residual(batch, flow.forcing(batch, estimate.coef))

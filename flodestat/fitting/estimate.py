@@ -92,13 +92,16 @@ class Estimate:
     scale : float
         The noise variance.
     effect_weights, term_weights : ndarray
-        The weights that make Omega and Q from their penalties.
+        The weights that make Omega, with the groups' after the trials', and Q from their penalties.
     history : History
     converged : bool
     dof : float
         The dimension of the density whose deviance `history` holds.
     contest : Contest or None
-    carry_over : CarryOver or None
+    deviations : tuple of ndarray, each (groups, coefficients)
+        What each group of each grouping adds to `coef`.
+    carry_over : tuple of CarryOver or None
+        For a trial of which no grouping is known, then one, and so on; empty if there is none.
     inputs_silent : bool
         Whether theta is the likelihood's because the inputs say nothing about it.
     per_trial : ndarray or None
@@ -118,7 +121,8 @@ class Estimate:
     converged: bool
     dof: float
     contest: Contest | None = None
-    carry_over: CarryOver | None = None
+    deviations: tuple[Array, ...] = ()
+    carry_over: tuple[CarryOver | None, ...] = ()
     inputs_silent: bool = False
     per_trial: Array | None = None
 
@@ -153,7 +157,15 @@ class Estimate:
 
     def precision(self, design: Design) -> Array:
         """Return the diagonal of Omega."""
-        return self.effect_weights @ design.effect_penalties
+        return (self.effect_weights @ design.random_penalties)[: design.n_effects]
+
+    def fitted_weights(self, design: Design) -> Weighting:
+        """Return the weighting that the fitted variances imply."""
+        return Weighting.of("model", design, self.effect_weights @ design.random_penalties)
+
+    def carried(self, depth: int) -> CarryOver | None:
+        """Return the carry-over for a trial of which this many groupings are known."""
+        return self.carry_over[depth] if self.carry_over else None
 
     def penalty(self, design: Design) -> Array:
         """Return the diagonal of Q."""
@@ -171,13 +183,20 @@ class Estimate:
 
     def weights(self, design: Design) -> Weighting:
         """Return the weighting under which theta and the coefficients were found."""
-        loose = design.shifts[design.dynamics.order :] & (self.theta_from == "inputs")
-        return Weighting(self.weighting, self.temper * self.precision(design) / LOOSENING**loose)
+        loose = design.levels_of_random & (self.theta_from == "inputs")
+        precision = self.effect_weights @ design.random_penalties * self.temper / LOOSENING**loose
+        return Weighting.of(self.weighting, design, precision)
 
     def expansion(self, design: Design, sample: Sample) -> Expansion:
         """Return the point about which the inference linearises."""
         return Expansion(
-            design, sample, self.theta, self.coef, self.weights(design), self.theta_estimated
+            design,
+            sample,
+            self.theta,
+            self.coef,
+            self.weights(design),
+            self.theta_estimated,
+            self.deviations,
         )
 
     def linearised(self, design: Design, sample: Sample) -> Linearised:

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flodestat.fitting.linearised import Expansion
 from flodestat.fitting.normal_equations import NormalEquations, Solution
 from flodestat.fitting.projection import Weighting
 from flodestat.numerics.trials import Array
@@ -47,12 +48,35 @@ class InputEquations:
         """Return the solve at theta, the equations' values, and their derivative with W held."""
         weighting = replace(self.weighting, theta=theta if self.holds else None)
         solution = self.equations.solve(theta, weighting, self.penalty)
+        if solution.groups:
+            return solution, *self._with_groups(solution)
         pull = self.holds * self.prior_scale(solution)
         first, second, _ = self.equations.derivatives(
             solution, lambda one: np.array([one.rss, one.log_determinants]), mixed
         )
         scale = solution.rss / self.equations.dof
         return solution, first @ [1.0, pull] / scale, second[..., 0] / scale
+
+    def _with_groups(self, solution: Solution) -> tuple[Array, Array]:
+        """Form the equations from the trials, since a solve would move the groups' columns too.
+
+        The trace is taken as edf times the rate at which a typical response shrinks with theta.
+        """
+        design, theta, coef, count = (
+            self.equations.design,
+            solution.theta,
+            solution.coef,
+            solution.theta.size,
+        )
+        total = Expansion(
+            design, self.equations.sample, theta, coef, self.weighting, True, solution.deviations
+        ).total
+        against = total[:count, 2 * count : -1]
+        pull = (self.penalty @ coef**2) * design.sensitivity(theta) / design.levels
+        slopes, scale = design.parameters.slopes(theta), solution.rss / self.equations.dof
+        curvature = total[:count, :count] - against @ solution.inverse @ against.T
+        value = against @ coef - total[:count, -1] - pull
+        return 2 * value / slopes / scale, 2 * curvature / np.outer(slopes, slopes) / scale
 
     def prior_scale(self, solution: Solution) -> float:
         """Return s: the scale at which the prior ``Q^-1`` would give coefficients of this size."""

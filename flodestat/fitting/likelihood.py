@@ -24,7 +24,7 @@ from flodestat.fitting.projection import Weighting
 from flodestat.numerics.linalg import total
 from flodestat.numerics.optimiser import Slope
 from flodestat.numerics.trials import Array
-from flodestat.structure.parameters import LOG, STEP, Block, Parameters
+from flodestat.structure.parameters import LOG, STEP, Block, Parameters, consecutive
 
 
 @dataclass(frozen=True)
@@ -58,15 +58,21 @@ class Likelihood:
         tilt: Tilt | None = None,
     ) -> None:
         design, sample = equations.design, equations.sample
-        self.equations, self._count, self._effects = equations, theta.size, design.n_effects
+        self.equations, self._count, self._effects = (
+            equations,
+            theta.size,
+            design.random_penalties.shape[1],
+        )
         tilt = tilt or Tilt(np.zeros(theta.size), np.zeros(theta.size))
         self._tilt, self._origin = tilt.slope * sample.trials, tilt.origin
         # The trial effects and the coefficients are treated alike, as one vector, in which a
-        # trial effect counts once for each trial.
-        self._penalties = block_diag(design.effect_penalties, design.penalties)
+        # trial effect counts once for each trial, and a group's once for each group.
+        self._penalties = block_diag(design.random_penalties, design.penalties)
         self._random = self._penalties.any(axis=0)
         self._copies = self._random * 1.0
-        self._copies[: self._effects] = sample.trials
+        members = [sample.trials, *(tier.copies.sum() for tier in sample.tiers)]
+        sizes = [design.n_effects, *(tier.carrier.shape[1] for tier in sample.tiers)]
+        self._copies[: self._effects] = np.repeat(members, sizes)
         # Below the lower bound a penalty is lost in the rounding of the cross-products.
         weights = (
             Block(name, LOG, unit * math.exp(-28), unit * math.exp(40))
@@ -82,7 +88,7 @@ class Likelihood:
         """Return the weights at which each prior of the effects and terms equals the data."""
         design, sample = self.equations.design, self.equations.sample
         whole = sample.observations * design.information(theta)
-        effects = np.full(len(design.effect_penalties), whole / sample.trials)
+        effects = np.full(len(design.random_penalties), whole / sample.trials)
         return effects, np.full(len(design.penalties), whole)
 
     def point(self, theta: Array, effects: Array, terms: Array) -> Array:
@@ -113,7 +119,7 @@ class Likelihood:
         """Evaluate the deviance."""
         values, dof = self.parameters.natural(x), self.equations.dof
         prior = values[self._count :] @ self._penalties
-        weighting = Weighting("model", prior[: self._effects])
+        weighting = Weighting.of("model", self.equations.design, prior[: self._effects])
         solution = self.equations.solve(values[: self._count], weighting, prior[self._effects :])
         scale = solution.rss / dof
         value = dof * (1 + math.log(2 * math.pi * scale)) + solution.log_determinants
@@ -137,7 +143,7 @@ class Likelihood:
         gradient[count:], growth[count:] = parts @ (squares - expected), parts @ means
         fourth[np.diag_indices_from(fourth)] -= expected**2 / np.maximum(self._copies, 1)
         hessian[count:, count:] = np.diag(gradient[count:]) - parts @ fourth @ parts.T
-        for index in range(count, count + len(self.equations.design.effect_penalties) * careful):
+        for index in range(count, count + len(self.equations.design.random_penalties) * careful):
             up, down = (self.at(state.x + STEP * sign * np.eye(size)[index]) for sign in (1, -1))
             above, below = (self._score(one.x, one.solution, state.scale) for one in (up, down))
             hessian[index, count:] = hessian[count:, index] = (above - below) / (2 * STEP)
@@ -188,15 +194,36 @@ class Likelihood:
 
     def _expectations(self, solution: Solution, scale: float) -> tuple[Array, Array, Array]:
         """Return the squared means, mean squares and half the squares' covariance, over sigma^2."""
-        count, size = self._effects, len(solution.coef)
-        extended = np.append(solution.coef, -1.0)
-        second = extended[:, None] * (extended / scale)
-        second[:-1, :-1] += solution.inverse
-        fourth = np.zeros((count + size, count + size))
-        fourth[count:, count:] = solution.inverse * (2 * second[:-1, :-1] - solution.inverse)
-        effects: Array = np.empty((2, 0))
-        if count:
-            effects = total(share.effect_moments(second) for share in solution.shares)
-            fourth[:count, :count] = effects[2:]
-        means = np.append(effects[0], solution.coef**2 / scale)
-        return means, np.append(effects[1], second.diagonal()[:-1]), fourth
+        equations, extended = self.equations, np.append(solution.coef, -1.0)
+        blocks = []  # of each of the three, for the groups' terms and then the coefficients
+        means, covariances = extended[None], np.pad(solution.inverse, (0, 1))[None]
+        if groups := solution.groups:
+            found = groups.means(extended), groups.covariances(solution.inverse)
+            for tier, mean, covariance in zip(equations.sample.tiers, *found, strict=True):
+                blocks.append(_moments(mean[0] / math.sqrt(scale), covariance[0], tier.copies))
+                means, covariances = mean[1], covariance[1]
+        blocks.append(
+            _moments(solution.coef[None] / math.sqrt(scale), solution.inverse[None], np.ones(1))
+        )
+        if equations.design.n_effects:
+            second = means[..., None] * (means[:, None] / scale) + covariances
+            pairs = zip(solution.shares, equations.innermost, strict=True)
+            effects = total(share.effect_moments(second[group]) for share, group in pairs)
+            blocks.insert(0, (effects[0], effects[1], effects[2:]))
+        squared, squares, parts = zip(*blocks, strict=True)
+        fourth = np.zeros((len(self._copies),) * 2)
+        for place, part in zip(consecutive(list(map(len, parts))), parts, strict=True):
+            fourth[place, place] = part
+        return np.concatenate(squared), np.concatenate(squares), fourth
+
+
+def _moments(mean: Array, covariance: Array, copies: Array) -> tuple[Array, Array, Array]:
+    """Sum what `Likelihood._expectations` returns over normal vectors, each of which has a row."""
+    squared = copies @ mean**2
+    fourth = covariance * (covariance + 2 * mean[..., None] * mean[:, None])
+    spread = copies @ covariance.diagonal(axis1=1, axis2=2)
+    return (
+        squared,
+        squared + spread,
+        (copies @ fourth.reshape(len(copies), -1)).reshape(fourth.shape[1:]),
+    )

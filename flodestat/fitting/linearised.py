@@ -16,9 +16,10 @@ from itertools import pairwise
 import numpy as np
 
 from flodestat.fitting import leave_out
+from flodestat.fitting.nesting import Elimination, own_coef, summed
 from flodestat.fitting.projection import Propagation, Propagations, Weighting
 from flodestat.fitting.sample import Batch, Sample
-from flodestat.numerics.linalg import per_trial
+from flodestat.numerics.linalg import cross_product, per_trial
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
 from flodestat.structure.parameters import consecutive
@@ -34,6 +35,7 @@ class Expansion:
     coef: Array
     weighting: Weighting
     estimated: bool
+    deviations: tuple[Array, ...]
 
     @property
     def n_theta(self) -> int:
@@ -53,13 +55,22 @@ class Expansion:
             stack = propagation.data(batch, 2 * count)
             if count:
                 forcing = propagation.forcing(batch, self.coef)
-                residual = propagation.residual(batch, forcing)
+                whole = forcing
+                if batch.path:  # the residual moves with the group's own curves too
+                    whole = propagation.forcing(
+                        batch, own_coef(self.coef, self.deviations, batch.path)
+                    )
+                residual = propagation.residual(batch, whole)
                 own = projection.coefficients(residual[None])[..., design.shifts]
                 for index in np.flatnonzero(design.parameters.affecting(batch.level)):
                     above, below, width = around[index]
                     up, down, share = above(batch), below(batch), batch.observed / width
                     stack[index] = (up.operator(forcing) - down.operator(forcing)) * share
                     decay = per_trial(up.shifts - down.shifts, own)[0] * share
+                    if batch.path:
+                        decay += (
+                            up.operator(whole - forcing) - down.operator(whole - forcing)
+                        ) * share
                     stack[count + index] = stack[index] + decay
             yield batch, propagation, projection.whiten(stack)
 
@@ -67,6 +78,8 @@ class Expansion:
     def products(self) -> Array:
         """Each cluster's weighted cross-product of [u, v, X, y]."""
         size, clusters = 2 * self.n_theta + self.design.size + 1, self.sample.clusters
+        if self.sample.tiers:
+            return summed(self.eliminated().grams, self.sample.tiers[0].unit % clusters, clusters)
         grams, begun = np.zeros((clusters, size, size)), np.zeros(clusters, bool)
         for batch, _, stack in self.stacks():
             cluster = batch.unit % clusters  # batches are sorted by it
@@ -79,6 +92,14 @@ class Expansion:
                     np.matmul(flat, flat.T, out=grams[cluster[first]])
             begun[cluster] = True
         return grams
+
+    def eliminated(self, first: int = 0) -> Elimination:
+        """Take the groups' coefficients out of [u, v, X, y], without its first rows."""
+        size, tiers = 2 * self.n_theta + self.design.size + 1 - first, self.sample.tiers
+        grams = np.zeros((len(tiers[-1].parent), size, size))
+        for batch, _, stack in self.stacks():
+            grams[batch.path[-1]] += cross_product(stack[first:])
+        return Elimination(tiers, grams, self.weighting.groups, 2 * self.n_theta - first)
 
     @cached_property
     def total(self) -> Array:

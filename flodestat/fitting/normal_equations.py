@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
+from flodestat.fitting.nesting import Elimination, summed
 from flodestat.fitting.projection import Weighting
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.sources import Weighed, sources_for
@@ -33,11 +34,17 @@ class Solution:
     factor: Array
     coef: Array
     rss: float
+    groups: Elimination | None
 
     @cached_property
     def inverse(self) -> Array:
         """``(X'WX + Q)^-1``."""
         return linalg.inverse_from_factor(self.factor)
+
+    @property
+    def deviations(self) -> tuple[Array, ...]:
+        """What each group of each grouping adds to b."""
+        return self.groups.deviations(self.coef) if self.groups else ()
 
     @property
     def influence(self) -> Array:
@@ -48,6 +55,7 @@ class Solution:
     def log_determinants(self) -> float:
         """The part of the deviance's log-determinants that depends on theta."""
         own = sum(share.log_determinant for share in self.shares)
+        own += self.groups.log_determinant if self.groups else 0.0
         return own + float(linalg.log_determinant(self.factor))
 
 
@@ -56,7 +64,9 @@ class NormalEquations:
 
     def __init__(self, design: Design, sample: Sample, anchored: bool = False) -> None:
         self.design, self.sample = design, sample
-        self.sources = sources_for(design, sample, anchored)
+        firsts, self.sources = zip(*sources_for(design, sample, anchored), strict=True)
+        self._levels = [batch.level for batch in firsts]
+        self.innermost = [batch.path[-1] if batch.path else 0 for batch in firsts]
         self.floor = SCALE_FLOOR * sample.observations
         flat = design.dynamics.order * sample.trials + (~design.penalties.any(axis=0)).sum()
         self.dof = max(float(sample.observations - flat), 1.0)
@@ -72,7 +82,7 @@ class NormalEquations:
         It takes pairs (index, sign). A level that they do not affect is not weighed again.
         """
         parameters = self.design.parameters
-        masks = [parameters.affecting(source.level) for source in self.sources]
+        masks = list(map(parameters.affecting, self._levels))
         known = {
             (number, solution.theta[mask].tobytes()): share
             for number, (mask, share) in enumerate(zip(masks, solution.shares, strict=True))
@@ -125,8 +135,12 @@ class NormalEquations:
     def _combine(
         self, theta: Array, weighting: Weighting, penalty: Array, shares: tuple[Weighed, ...]
     ) -> Solution:
-        gram = linalg.total(share.gram for share in shares)
+        grams, groups = [share.gram for share in shares], None
+        if tiers := self.sample.tiers:
+            innermost = summed(grams, self.innermost, len(tiers[-1].parent))
+            groups = Elimination(tiers, innermost, weighting.groups)
+        gram = groups.grams.sum(axis=0) if groups else linalg.total(grams)
         factor = linalg.cholesky(linalg.add_diagonal(gram[:-1, :-1], penalty))
         coef = linalg.solve_factored(factor, gram[-1, :-1])
         rss = max(float(gram[-1, -1] - gram[-1, :-1] @ coef), 0.0) + self.floor
-        return Solution(theta, weighting, penalty, shares, gram, factor, coef, rss)
+        return Solution(theta, weighting, penalty, shares, gram, factor, coef, rss, groups)

@@ -1,7 +1,8 @@
 """The one predictor: the expected trajectory of a trial, given what is known of it.
 
-Its inputs are always known. `Predictor.expected` also knows its start, given or read off its
-first responses, and adds what that start carries over; `Predictor.fitted` knows all its responses.
+Its inputs are always known, and its groups may be. `Predictor.expected` also knows its start, given
+or read off its first responses, and adds what that start carries over. `Predictor.fitted` knows all
+its responses.
 """
 
 from __future__ import annotations
@@ -11,13 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flodestat.fitting import leave_out
 from flodestat.fitting.estimate import Estimate
-from flodestat.fitting.projection import Propagation, Weighting
+from flodestat.fitting.nesting import own_coef
+from flodestat.fitting.projection import Propagation
 from flodestat.fitting.sample import Batch, batches
 from flodestat.fitting.scaling import Scaling
-from flodestat.numerics import splines
-from flodestat.numerics.linalg import cross_product, per_trial
+from flodestat.numerics.linalg import per_trial
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array, Trials
 from flodestat.structure.design import Design
@@ -27,11 +27,10 @@ from flodestat.structure.terms import Grid
 # Before a trial's first response the equation runs backward, which magnifies the noise in that
 # response. Past this factor the values say nothing, and are NaN.
 _BACKWARD_GROWTH = 100.0
-_CALIBRATION_TRIALS = 2000
 
 
 @dataclass(frozen=True)
-class _Path:
+class Path:
     """The solution that has this forcing and, at the first response, this free state.
 
     `forcing` is (trials, nodes) and `start` is (trials, order).
@@ -43,6 +42,7 @@ class _Path:
 
     @property
     def position(self) -> Array:
+        """The response, as (trials, nodes)."""
         return self.flow.operator(self.forcing) + self._free_states()[..., 0]
 
     @property
@@ -53,20 +53,21 @@ class _Path:
 
     @property
     def velocity(self) -> Array:
+        """The response's derivative, from the equation itself."""
         change = self.states @ self.flow.dynamics.system(self.flow.rates).T
         change[..., -1] += self.forcing
         return change[..., 0]
 
-    def with_effects(self, effects: Array) -> _Path:
+    def with_effects(self, effects: Array) -> Path:
         """Add trial effects, given as (trials, coefficients), to the forcing."""
         own = per_trial(self.flow.design.effect_forcing(self.flow).swapaxes(0, 1), effects[None])[0]
         return replace(self, forcing=self.forcing + own)
 
     def _free_states(self) -> Array:
-        return (_transitions(self.flow) @ self.start[:, None, :, None])[..., 0]
+        return (transitions(self.flow) @ self.start[:, None, :, None])[..., 0]
 
 
-def _transitions(flow: Flow) -> Array:
+def transitions(flow: Flow) -> Array:
     """Carry a state from the first response to every node, earlier ones included."""
     lost = -flow.elapsed * flow.rates[:1].sum() > np.log(_BACKWARD_GROWTH)
     matrices = flow.dynamics.transitions(flow.rates, np.where(lost, 0.0, flow.elapsed))
@@ -89,80 +90,53 @@ class Predictor:
     start: Array | None = None
 
     def take(self, rows: Array | slice) -> Predictor:
-        """Return the predictor of some of the training trials."""
+        """Return the predictor of some of the trials."""
         own = self.estimate.per_trial
         estimate = replace(self.estimate, per_trial=None if own is None else own[rows])
-        return replace(self, estimate=estimate, trials=self.trials.take(rows))
+        start = None if self.start is None else self.start[rows]
+        return replace(self, estimate=estimate, trials=self.trials.take(rows), start=start)
+
+    def without_carry_over(self) -> Predictor:
+        """Return the predictor that solves the equation alone."""
+        return replace(self, estimate=replace(self.estimate, carry_over=()))
+
+    def knowing(self, depth: int) -> Predictor:
+        """Return the predictor to which the groups of all but the first groupings are new."""
+        codes = dict(self.trials.codes)
+        for name in list(self.design.groupings)[depth:]:
+            own = codes[name]
+            codes[name] = np.where(own < 0, own, own.min(initial=0) - 1 - own)
+        return replace(self, trials=replace(self.trials, codes=codes))
+
+    @property
+    def depths(self) -> Array:
+        """The number of groupings in which each trial's group is known."""
+        known = (self.trials.codes[name] >= 0 for name in self.design.groupings)
+        return sum(known, np.zeros(len(self.trials), dtype=int))
+
+    def too_late(self) -> Array:
+        """Say which trials begin too late for the carry-over that the others get."""
+        first = np.isnan(self.trials.response).argmin(axis=1)[:, None]
+        begins = np.take_along_axis(self.scaling.time(self.trials.time), first, 1)[:, 0]
+        carried = map(self.estimate.carried, range(1 + len(self.design.groupings)))
+        return begins > np.array([one.latest if one else np.inf for one in carried])[self.depths]
 
     def expected(self) -> Array:
         """Return the predicted response."""
-        return self._as_response(self._map(lambda batch: self._from_start(batch).position))
+        return self.as_response(self.map(lambda batch: self.path(batch).position))
 
     def velocity(self) -> Array:
         """Return the predicted derivative."""
         unit = self.scaling.forcing_unit(1)
-        return self._map(lambda batch: self._from_start(batch).velocity) * unit
-
-    def without_carry_over(self) -> Predictor:
-        """Return the predictor that solves the equation alone."""
-        return replace(self, estimate=replace(self.estimate, carry_over=None))
-
-    def too_late(self) -> Array:
-        """Say which trials begin too late for the carry-over that the others get."""
-        trials, carry = self.trials, self.estimate.carry_over
-        first = np.isnan(trials.response).argmin(axis=1)[:, None]
-        begins = np.take_along_axis(self.scaling.time(trials.time), first, 1)[:, 0]
-        return begins > (np.inf if carry is None else carry.latest)
-
-    def variances(self, covariance: Array, training: Trials, calibrated: bool) -> Array:
-        """Return the variance of the predicted mean and of responses about it, on a last axis.
-
-        `covariance` is that of [theta, coef]. The variances of a trial's effects are fitted to its
-        quick wiggles, and on real data they can be several times off about how far it strays over
-        its whole length. If `calibrated`, they are rescaled by time to the training errors.
-        """
-        some = self._on_some_of(training)
-        errors = some._parameter_errors(covariance)
-        found = self._map(lambda batch: self._variances(batch, errors))
-        if calibrated:
-            of_mean, about_mean = np.moveaxis(
-                some._map(lambda b: some._variances(b, errors)), -1, 0
-            )
-            # Fitting took the mean's variance out of the training errors.
-            found[..., 1] *= some._by_time(
-                (some._squared_errors() + of_mean) / about_mean, self.trials
-            )
-        else:
-            found[..., 1] *= some._share_left(self.trials)
-        found *= self.scaling.response_spread**2
-        if (late := self.too_late()).any():
-            alone = self.without_carry_over().variances(covariance, training, calibrated)
-            found[late] = alone[late]
-        return found
-
-    def simulated(self, rng: np.random.Generator, training: Trials) -> Array:
-        """Return predictions with new noise, and as much of new effects as is not carried over."""
-        deviation = np.sqrt(self.estimate.scale)
-        sizes = deviation / np.sqrt(self.estimate.precision(self.design))
-        effects = rng.standard_normal((len(self.trials), len(sizes))) * sizes
-
-        def draw(batch: Batch) -> Array:
-            path = self._from_start(batch)
-            return np.stack([path.position, path.with_effects(effects[batch.unit]).position], -1)
-
-        mean, drawn = np.moveaxis(self._map(draw), -1, 0)
-        share = self._on_some_of(training)._share_left(self.trials)
-        share = np.where(self.too_late()[:, None], 1.0, share)
-        noise = deviation * rng.standard_normal(self.trials.response.shape)
-        return self._as_response(mean + np.sqrt(share) * (drawn - mean) + noise)
+        return self.map(lambda batch: self.path(batch).velocity) * unit
 
     def fitted(self) -> Array:
         """Return the fit with trial effects and estimated initial states."""
-        return self._as_response(self._map(lambda batch: self._hindsight(batch)[0].position))
+        return self.as_response(self.map(lambda batch: self._hindsight(batch)[0].position))
 
     def initial_states(self) -> Array:
         """Return each trial's estimated state at its first node."""
-        states = self._map(lambda batch: self._hindsight(batch)[0].states[:, 0])
+        states = self.map(lambda batch: self._hindsight(batch)[0].states[:, 0])
         states *= self.scaling.state_units(self.design.dynamics.order)
         states[:, :1] += self.scaling.response_centre
         return states
@@ -176,34 +150,38 @@ class Predictor:
             flow = Flow(dynamics, path.flow.rates, grid, grid.time)
             return effects @ self.design.effect_forcing(flow)[:, 0]
 
-        return self._map(forcing) * self.scaling.forcing_unit(dynamics.order)
+        return self.map(forcing) * self.scaling.forcing_unit(dynamics.order)
 
-    def _from_start(self, batch: Batch, theta: Array | None = None) -> _Path:
+    def path(self, batch: Batch, theta: Array | None = None) -> Path:
+        """Return a batch's expected trajectories, in the engine's units."""
         flow = Propagation(self.design, batch, self.estimate.theta if theta is None else theta)
-        forcing = flow.forcing(batch, self.estimate.coef)
+        forcing = flow.forcing(batch, self._coef(batch))
         start = None if self.start is None else self.start[batch.unit]
-        if self.estimate.carry_over is not None:
-            forcing += self.estimate.carry_over.forcing(self.design, batch, start)
+        if carry := self.estimate.carried(batch.depth):
+            forcing += carry.forcing(self.design, batch, start)
         if start is not None:
-            return _Path(flow, forcing, start)
+            return Path(flow, forcing, start)
         residual = flow.residual(batch, forcing)
-        return _Path(flow, forcing, flow.anchored.coefficients(residual[None])[0])
+        return Path(flow, forcing, flow.anchored.coefficients(residual[None])[0])
 
-    def _hindsight(self, batch: Batch) -> tuple[_Path, Array]:
+    def _coef(self, batch: Batch) -> Array:
+        return own_coef(self.estimate.coef, self.estimate.deviations, batch.path)
+
+    def _hindsight(self, batch: Batch) -> tuple[Path, Array]:
         """Return the fit to each whole curve, and its trial effects."""
         design, estimate, order = self.design, self.estimate, self.design.dynamics.order
         flow = Propagation(design, batch, estimate.theta)
-        forcing = flow.forcing(batch, estimate.coef)
+        forcing = flow.forcing(batch, self._coef(batch))
         if estimate.per_trial is None:
-            projection = flow.projection(Weighting("model", estimate.precision(design)))
+            projection = flow.projection(estimate.fitted_weights(design))
             own = projection.coefficients(flow.residual(batch, forcing)[None])[0]
         else:
             own = estimate.per_trial[batch.unit]
-        return _Path(flow, forcing, own[:, :order]).with_effects(own[:, order:]), own[:, order:]
+        return Path(flow, forcing, own[:, :order]).with_effects(own[:, order:]), own[:, order:]
 
-    def _gradient(self, batch: Batch) -> tuple[Propagation, Array, Array]:
+    def gradient(self, batch: Batch) -> tuple[Propagation, Array, Array]:
         """Return how a prediction changes with [theta, coef, carry-over], and with the effects."""
-        design, estimate, carry = self.design, self.estimate, self.estimate.carry_over
+        design, estimate, carry = self.design, self.estimate, self.estimate.carried(batch.depth)
         flow = Propagation(design, batch, estimate.theta)
         gradient = flow.columns(batch, before=estimate.theta.size)
         if carry is not None:
@@ -212,7 +190,7 @@ class Predictor:
         effects = flow.operator(design.effect_forcing(flow))
         if self.start is None and design.dynamics.order:
             # A prediction from the first responses is spared whatever had been done to them.
-            free = _transitions(flow)[:, :, 0].swapaxes(1, 2)
+            free = transitions(flow)[:, :, 0].swapaxes(1, 2)
             effects = np.broadcast_to(effects, (len(effects), *batch.observed.shape))
             gradient, effects = (
                 stack - per_trial(free, flow.anchored.coefficients(stack))
@@ -220,78 +198,18 @@ class Predictor:
             )
         for index, (*pair, width) in enumerate(design.parameters.around(estimate.theta)):
             if design.parameters.affecting(batch.level)[index]:
-                up, down = (self._from_start(batch, theta).position for theta in pair)
+                up, down = (self.path(batch, theta).position for theta in pair)
                 gradient[index] = (up - down) / width
         return flow, gradient, effects
 
-    def _variances(self, batch: Batch, covariance: Array) -> Array:
-        flow, gradient, effects = self._gradient(batch)
-        spread = np.ones(batch.response.shape)
-        spread += np.tensordot(1 / self.estimate.precision(self.design), effects**2, 1)
-        if self.start is None and self.design.dynamics.order:  # the first responses' noise
-            free, solver = _transitions(flow)[:, :, 0], flow.anchored.solver
-            spread += (free @ (solver @ solver.swapaxes(1, 2)) * free).sum(axis=-1)
-        mean = (np.tensordot(covariance, gradient, 1) * gradient).sum(axis=0)
-        return np.stack([np.maximum(mean, 0.0), self.estimate.scale * spread], axis=-1)
-
-    def _parameter_errors(self, covariance: Array) -> Array:
-        """Extend the covariance of [theta, coef] to the carry-over, from training trials.
-
-        The carry-over makes up for part of their error, and adds its own.
-        """
-        carry, size = self.estimate.carry_over, len(covariance)
-        if carry is None:
-            return covariance
-        group = np.unique(self.trials.group, return_inverse=True)[1]
-        gram, scores = (
-            np.zeros((size + len(carry.coef) + 1,) * 2),
-            np.zeros((len(group), len(carry.coef))),
-        )
-        for batch in batches(self.trials, self.design, self.scaling):
-            errors = batch.response - self._from_start(batch).position
-            stack = np.where(batch.observed, [*self._gradient(batch)[1], errors], 0.0)
-            gram += cross_product(stack)
-            np.add.at(scores, group[batch.unit], np.einsum("knj,nj->nk", stack[size:-1], stack[-1]))
-        inverse = leave_out.inverse(gram[size:, size:], carry.penalty)
-        through = np.vstack([np.eye(size), -inverse @ gram[size:-1, :size]])
-        scores = scores[: group.max() + 1] @ inverse
-        own = np.atleast_2d(np.cov(scores, rowvar=False)) * len(scores)
-        return through @ covariance @ through.T + np.pad(own, (size, 0))
-
-    def _on_some_of(self, training: Trials) -> Predictor:
-        rows = slice(None, None, -(-len(training) // _CALIBRATION_TRIALS))
-        return replace(self, trials=training, start=None).take(rows)
-
-    def _squared_errors(self) -> Array:
-        return ((self.trials.response - self.expected()) / self.scaling.response_spread) ** 2
-
-    def _share_left(self, trials: Trials) -> Array | float:
-        """Return the share of the equation's errors that the carry-over leaves, by time."""
-        if self.estimate.carry_over is None:
-            return 1.0
-        left, whole = (
-            self._by_time(one._squared_errors() / self.estimate.scale, trials)
-            for one in (self, self.without_carry_over())
-        )
-        return np.minimum(left / whole, 1.0)
-
-    def _by_time(self, ratios: Array, trials: Trials) -> Array:
-        """Return the local mean of a ratio for each response, at other trials' times."""
-        used = ~np.isnan(self.trials.response)
-        used &= used.cumsum(axis=1) > self.design.anchor_points
-        size = max(4, *(term.n_basis for term in self.design.terms))
-        when = np.broadcast_to(self.scaling.time(self.trials.time), used.shape)[used]
-        weights = splines.sparse_basis(when, size).T
-        # A mean under each spline, which one point of ratio 1 keeps defined where none falls.
-        local = (weights @ ratios[used] + 1) / (weights @ np.ones(len(when)) + 1)
-        return splines.spline(local)(self.scaling.time(trials.time))
-
-    def _as_response(self, values: Array) -> Array:
+    def as_response(self, values: Array) -> Array:
+        """Convert values to the user's unit, in place."""
         values *= self.scaling.response_spread
         values += self.scaling.response_centre
         return values
 
-    def _map(self, function: Callable[[Batch], Array]) -> Array:
+    def map(self, function: Callable[[Batch], Array]) -> Array:
+        """Gather a row for each trial from a function of each batch."""
         result = np.empty(0)
         with single_threaded():
             for batch in batches(self.trials, self.design, self.scaling):

@@ -5,7 +5,7 @@ A weighting estimates a trial's own coefficients as ``u = solver @ r``, and keep
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +23,19 @@ class Weighting:
     """How a trial's errors are weighed: by W, for effects of this precision.
 
     Under the name "model" the precision is the fitted one, and under "equal" a multiple of it. If
-    `theta` is given, W stays as it is there, wherever the mean is evaluated.
+    `theta` is given, W stays as it is there, wherever the mean is evaluated. `groups` is the
+    precision of the groups' coefficients, tier after tier.
     """
 
     name: str
     precision: Array
     theta: Array | None = None
+    groups: Array = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, name: str, design: Design, precision: Array) -> Weighting:
+        """Return the weighting with this precision for all random terms but the start."""
+        return cls(name, precision[: design.n_effects], groups=precision[design.n_effects :])
 
 
 @dataclass(frozen=True)
@@ -101,12 +108,12 @@ class Propagation(Flow):
     def basis(self) -> Array:
         """U' as (trials or 1, q, nodes), zero where there is no response."""
         observed = self.batch.observed[:, None]
-        return np.concatenate([term.columns(self) * observed for term in self.design.random], 1)
+        return np.concatenate([term.columns(self) * observed for term in self.design.of_trials], 1)
 
     @cached_property
     def shifts(self) -> Array:
         """The rows of `basis` for the start and the level, at every node."""
-        own = (self.design.random[0], *self.design.effects)
+        own = self.design.of_trials
         shape = (len(self.batch.observed), 1, 1)
         return np.concatenate(
             [term.columns(self) * np.ones(shape) for term in own if term.shifts], 1

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from flodestat.fitting import leave_out
+from flodestat.fitting.nesting import own_coef
 from flodestat.fitting.normal_equations import Solution
 from flodestat.fitting.projection import Propagations
 from flodestat.fitting.sample import Batch, Sample
@@ -26,7 +27,8 @@ def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -
     trials differ, so that it does not rest on the fitted covariance.
     """
     used = {p: solution.influence[design.slices[p]].mean() for p in design.curves}
-    suspects = [p for p in used if design.terms[p].n_basis < finer and used[p] > _CROWDED]
+    least = 0.0 if solution.groups else _CROWDED  # groups' curves take over degrees of freedom
+    suspects = [p for p in used if design.terms[p].n_basis < finer and used[p] > least]
     suspects.sort(key=used.__getitem__, reverse=True)
     return next((p for p in suspects if _has_detail(design, sample, solution, p, finer)), None)
 
@@ -35,11 +37,15 @@ def _has_detail(
     design: Design, sample: Sample, solution: Solution, column: int, finer: int
 ) -> bool:
     splines = Curve(finer, np.eye(finer), np.empty((0, finer)))
-    flows = Propagations(design, solution.theta)
+    flows, deviations = Propagations(design, solution.theta), solution.deviations
 
     def whitened(batch: Batch) -> Array:
         flow = flows(batch)
         stack = flow.data(batch, finer)
+        if deviations:
+            stack[-1] -= np.tensordot(
+                own_coef(0 * solution.coef, deviations, batch.path), stack[finer:-1], 1
+            )
         forcing = splines.columns(batch.columns[column], batch.grid)
         stack[:finer] = flow.operator(forcing) * batch.observed
         return flow.projection(solution.weighting).whiten(stack)

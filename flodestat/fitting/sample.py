@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from flodestat.fitting.nesting import Tier, tiers
 from flodestat.fitting.scaling import Scaling
 from flodestat.numerics.linalg import gram_root, total
 from flodestat.numerics.trials import Array, Trials
@@ -30,7 +31,7 @@ _CLUSTER_CELLS = 1 << 24  # of all clusters' cross-products
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows of one level, worked on together.
+    """Rows of one level and group, worked on together.
 
     Attributes
     ----------
@@ -47,6 +48,8 @@ class Batch:
     level : int
     complete : bool
         Whether the rows share the grid and have no gaps.
+    path : tuple of int
+        The rows' group in each grouping; negative if the fit does not know it.
     """
 
     grid: Grid
@@ -57,6 +60,7 @@ class Batch:
     unit: Array
     level: int
     complete: bool
+    path: tuple[int, ...]
 
     @cached_property
     def anchor(self) -> Array:
@@ -72,6 +76,11 @@ class Batch:
     def elapsed(self) -> Array:
         """The time since the first response."""
         return self.grid.time - self.begins
+
+    @property
+    def depth(self) -> int:
+        """The number of groupings in which the rows' group is known."""
+        return sum(code >= 0 for code in self.path)
 
     @property
     def pattern_count(self) -> Array:
@@ -100,6 +109,7 @@ class Batch:
             self.unit[kept],
             self.level,
             self.complete,
+            self.path,
         )
 
 
@@ -117,6 +127,7 @@ class Sample:
     unit: Array  # of each trial
     grouped: bool  # whether the user's groups hold several trials
     some: tuple[Batch, ...]  # rows that are real trials: all of them, or an even spread of many
+    tiers: tuple[Tier, ...]
 
     @classmethod
     def build(cls, trials: Trials, design: Design, scaling: Scaling) -> Sample:
@@ -130,10 +141,11 @@ class Sample:
             clusters = min(BLOCKS, affordable)
         width = sum(values.shape[1] for values in (*trials.columns, trials.response))
         condense = len(trials) > _CONDENSE_ABOVE * width * clusters * design.levels
+        condense &= not design.groupings  # whose rows must stay in their groups
         if condense:
             unit, units = unit % clusters, clusters
         made: list[Batch] = []
-        for complete, rows in _alike(trials):
+        for complete, rows in _alike(trials, design):
             rows = rows[np.argsort(unit[rows] % clusters, kind="stable")]
             if not (complete and condense):
                 made += _cut(trials, rows, unit, design, scaling, complete)
@@ -146,7 +158,15 @@ class Sample:
             rows = np.argsort(energy, kind="stable")[:: -(-len(trials) // _SOME)]
             some = list(batches(trials.take(rows), design, scaling))
             some = [replace(batch, unit=unit[rows][batch.unit]) for batch in some]
-        return cls(tuple(made), units, clusters, unit, grouped, tuple(some))
+        return cls(
+            tuple(made),
+            units,
+            clusters,
+            unit,
+            grouped,
+            tuple(some),
+            tiers(trials, unit, design, scaling),
+        )
 
     @cached_property
     def trials(self) -> float:
@@ -161,13 +181,14 @@ class Sample:
     def reweighted(self, weights: Array) -> Sample:
         """Return the sample with each unit counted `weights` times."""
         batches = (b.reweighted(weights[b.unit]) for b in self.batches if weights[b.unit].any())
-        return replace(self, batches=tuple(batches))
+        counted = (replace(tier, copies=weights[tier.unit]) for tier in self.tiers)
+        return replace(self, batches=tuple(batches), tiers=tuple(counted))
 
 
 def batches(trials: Trials, design: Design, scaling: Scaling) -> Iterator[Batch]:
     """Yield the trials themselves, a batch at a time; `unit` holds their positions."""
     unit = np.arange(len(trials))
-    for complete, rows in _alike(trials):
+    for complete, rows in _alike(trials, design):
         yield from _cut(trials, rows, unit, design, scaling, complete)
 
 
@@ -209,12 +230,14 @@ def _rows_per_batch(nodes: int, depth: int) -> int:
     return max(1, int(rows), min(8, int(4 * rows)))  # long trials go a few at a time, for speed
 
 
-def _alike(trials: Trials) -> Iterator[tuple[bool, Array]]:
-    """Yield the positions of the complete and of the other trials of each level."""
+def _alike(trials: Trials, design: Design) -> Iterator[tuple[bool, Array]]:
+    """Yield the positions of the complete and of the other trials of each level and group."""
     complete = ~np.isnan(trials.response.sum(axis=1)) & (len(trials.time) == 1)
-    kind = 2 * trials.level + complete
-    for value in np.unique(kind):
-        yield bool(value % 2), np.flatnonzero(kind == value)
+    keys = [2 * trials.level + complete, *(trials.codes[name] for name in design.groupings)]
+    order = np.lexsort(keys)
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    for rows in np.split(order, np.flatnonzero(changes) + 1):
+        yield bool(complete[rows[0]]), rows
 
 
 def _cut(
@@ -243,6 +266,7 @@ def _cut(
                 unit[own],
                 int(part.level[0]),
                 complete,
+                tuple(int(part.codes[grouping][0]) for grouping in design.groupings),
             )
         )
 

@@ -38,6 +38,7 @@ class Stages:
         self.maximum = Estimate.at_end(
             history, self.solution.coef, descent.converged, fixed, self._equations.dof
         )
+        self.maximum = replace(self.maximum, deviations=self.solution.deviations)
 
     def finish(self) -> tuple[Estimate, Linearised]:
         """Return the estimate that the options ask for, or that the data favour."""
@@ -54,7 +55,12 @@ class Stages:
                         estimate, estimate.expansion(design, sample), model[1]
                     )
             estimate = replace(estimate, contest=contest)
-        carried = carry_over.learn(design, sample, estimate.theta, estimate.coef)
+        carried = tuple(
+            carry_over.learn(
+                design, sample, estimate.theta, estimate.coef, estimate.deviations[:depth]
+            )
+            for depth in range(1 + len(sample.tiers))
+        )
         return replace(estimate, carry_over=carried), linear
 
     def _model_weighted(self) -> tuple[Estimate, Linearised]:
@@ -122,12 +128,13 @@ class Stages:
         equations, options = self._input_equations(estimate), self._options
         if estimate.theta_from != "inputs":
             solution = self._equations.solve(estimate.theta, equations.weighting, equations.penalty)
-            return replace(estimate, coef=solution.coef), True
+            return replace(estimate, coef=solution.coef, deviations=solution.deviations), True
         root = equations.solve(estimate.theta, min(options.maxiter, 60), options.tol)
         theta, coef = root.solution.theta, root.solution.coef
         moved = np.ptp(
             self.design.parameters.transformed(np.array([theta, estimate.theta])), axis=0
         )
+        estimate = replace(estimate, deviations=root.solution.deviations)
         converged = root.converged and self.maximum.converged
         return replace(estimate, theta=theta, coef=coef, converged=converged), moved.max() < _NEAR
 

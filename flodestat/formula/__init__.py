@@ -6,17 +6,20 @@ on that (`factors`) and multiplied out (`columns`), which makes `Trials`. The `E
 steps, and takes them again for new data.
 """
 
+from flodestat.formula.bars import Bar
 from flodestat.formula.dataset import Dataset
 from flodestat.formula.encoder import Encoder, prepare, prepare_arrays
-from flodestat.formula.labels import Labels
+from flodestat.formula.labels import Labels, grouping_label
 from flodestat.formula.parsing import linear_constraint
 from flodestat.formula.state import from_state, to_state
 
 __all__ = [
+    "Bar",
     "Dataset",
     "Encoder",
     "Labels",
     "from_state",
+    "grouping_label",
     "linear_constraint",
     "prepare",
     "prepare_arrays",

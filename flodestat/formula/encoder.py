@@ -19,11 +19,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flodestat.formula.bars import Bar
 from flodestat.formula.columns import Coding, Column, learn
 from flodestat.formula.dataset import Dataset, freeze
 from flodestat.formula.factors import check_width, find_functions
 from flodestat.formula.gaps import Repairs
-from flodestat.formula.labels import Labels, match_labels, read_labels
+from flodestat.formula.labels import (
+    Labels,
+    extend_labels,
+    grouping_label,
+    match_labels,
+    read_labels,
+)
 from flodestat.formula.model_frame import ModelFrame, read_frame
 from flodestat.formula.parsing import parse
 from flodestat.frames import arrays
@@ -57,6 +64,8 @@ class Encoder:
         The training trials' raw columns, and what the formula made of them.
     functions : dict
         The functions and modules that the formula takes from the caller's scope.
+    bars : tuple of Bar
+        The formula's random terms, for building the model. They are not saved.
     """
 
     formula: str
@@ -71,6 +80,7 @@ class Encoder:
     training: ModelFrame = field(repr=False)
     trials: Trials = field(repr=False)
     functions: dict[str, Any] = field(repr=False)
+    bars: tuple[Bar, ...] = field(default=(), repr=False)
     _coding: Coding | None = field(default=None, repr=False)
     _packed: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -127,7 +137,12 @@ class Encoder:
         return pd.Timedelta(value).total_seconds()
 
     def build(
-        self, data: Any, *, labels: Sequence[str] = (), scope: Mapping[str, Any] = {}
+        self,
+        data: Any,
+        *,
+        labels: Sequence[str] = (),
+        groupings: Mapping[str, bool] = {},
+        scope: Mapping[str, Any] = {},
     ) -> Dataset:
         """Prepare new trials for prediction, as the training trials were.
 
@@ -137,6 +152,8 @@ class Encoder:
             The response is optional. No trial is dropped.
         labels : sequence of str
             The arguments, such as ``"alpha_by"``, whose labels the new trials need.
+        groupings : dict
+            Columns of random terms, which may have new levels, and whether each is needed.
         scope : mapping
             Supplies the formula's functions, if this encoder was saved without them.
         """
@@ -156,6 +173,10 @@ class Encoder:
         response, columns = (self._coding or self._relearn(scope)).apply(frame)
         trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
         coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
+        for column, needed in groupings.items():
+            if needed or column in table.names:
+                key = grouping_label(column)
+                coded[key] = extend_labels(table, key, self.labels[key])
         index = table.frame.index.copy(deep=True)
         return Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells)
 
@@ -274,6 +295,7 @@ def _prepare(
     columns = {column.name: column for column in coding.products}
     names = order or tuple(columns)
     trials = Trials(frame.time, response, tuple(values[name] for name in names), frame.length)
+    labels = {**labels, **{grouping_label(c): c for bar in formula.bars for c in bar.columns}}
     coded = {
         argument: read_labels(table, argument, given, frame.ids, ids_seen)
         for argument, given in labels.items()
@@ -292,6 +314,7 @@ def _prepare(
         training=frame,
         trials=trials,
         functions=functions,
+        bars=formula.bars,
         _coding=coding,
     )
     index = table.frame.index.copy(deep=True)

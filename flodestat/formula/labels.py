@@ -109,6 +109,25 @@ def match_labels(table: Table, argument: str, fitted: Labels) -> Labels:
     return Labels(fitted.name, codes, fitted.levels)
 
 
+def grouping_label(column: str) -> str:
+    """Return the name under which a column to the right of a bar is kept among the labels."""
+    return f"(... | {column})"
+
+
+def extend_labels(table: Table, argument: str, fitted: Labels) -> Labels:
+    """Code new trials against a fit's levels, with any new ones after those."""
+    if fitted.name not in table.names:
+        raise ValueError(
+            f"The fit has curves for each {fitted.name!r}, but "
+            f"{not_a_column(fitted.name, table.names)} Add it, or pass use_groups=False for the "
+            "population's curves."
+        )
+    new = read_labels(table, argument, table.names[fitted.name], table.ids, True)
+    known = {level: position for position, level in enumerate(fitted.levels)}
+    codes = np.array([known.setdefault(level, len(known)) for level in new.levels])
+    return Labels(fitted.name, codes[new.codes], pd.Index(list(known), tupleize_cols=False))
+
+
 def used_levels(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:
     """Return integer codes, and the levels that occur."""
     codes = codes.astype(int)

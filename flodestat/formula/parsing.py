@@ -17,6 +17,7 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
+from flodestat.formula.bars import Bar, nested, without_bars
 from flodestat.frames.cleaning import not_a_column
 from flodestat.numerics.trials import Array
 
@@ -76,6 +77,7 @@ class Formula:
     terms: tuple[tuple[Expression, ...], ...]
     constant_intercept: bool
     columns: tuple[str, ...]
+    bars: tuple[Bar, ...]
 
     @property
     def factors(self) -> list[Expression]:
@@ -122,8 +124,10 @@ def parse(text: str, available: Sequence[str]) -> Formula:
             f'The formula must be a string such as "paw ~ biceps", not {type(text).__name__}.'
         )
     code, columns = _substitute(text, available)
+    code, sides = without_bars(code)
     try:
         left, right, powered = _split(code)
+        varying = [_split(f"y ~ {terms}")[1] for terms, _ in sides]
     except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
         reason = restore(str(getattr(error, "message", "unbalanced quotes")), columns)
         raise ValueError(
@@ -147,7 +151,50 @@ def parse(text: str, available: Sequence[str]) -> Formula:
         )
     if not terms:
         raise ValueError(f"The formula {text!r} has no terms. Add an input, or keep the intercept.")
-    return Formula(text, responses[0], terms, constant_intercept, columns)
+    bars = tuple(
+        Bar(_grouping(factors, columns, available), _varying(own, right, columns, available))
+        for own, (_, grouping) in zip(varying, sides, strict=True)
+        for factors in nested(grouping)
+    )
+    return Formula(text, responses[0], terms, constant_intercept, columns, bars)
+
+
+def _grouping(
+    factors: list[str], columns: Sequence[str], available: Sequence[str]
+) -> tuple[str, ...]:
+    """Return the columns to the right of a bar."""
+    for factor in factors:
+        if re.fullmatch(r"[\w. ]+", factor) and not _PLACEHOLDER.fullmatch(factor):
+            raise unknown(restore(factor, columns), available)
+        if not _PLACEHOLDER.fullmatch(factor):
+            raise ValueError(
+                f"After '|' the formula has {restore(factor, columns)!r}, which is not a column. "
+                "Name one, as in (1 | mouse), (1 | mouse/session) or (1 | mouse:session)."
+            )
+    return tuple(dict.fromkeys(restore(factor, columns) for factor in factors))
+
+
+def _varying(
+    terms: list[list[str]], fixed: list[list[str]], columns: Sequence[str], available: Sequence[str]
+) -> tuple[tuple[str, bool], ...]:
+    """Find each term to the left of a bar among the fixed ones."""
+
+    def bare(term: list[str]) -> frozenset[str]:
+        return frozenset(re.sub(r"^const\((.*)\)$", r"\1", factor) for factor in term)
+
+    if not terms:
+        raise ValueError("A random term has nothing before its '|'. Write it like (1 | subject).")
+    names = {bare(term): restore(":".join(term), columns) for term in fixed}
+    found = [("", ["const(1)"] in terms)] if [] in terms or ["const(1)"] in terms else []
+    for term in (term for term in terms if term not in ([], ["const(1)"])):
+        constant = any(_expression(code, columns, available).constant for code in term)
+        if bare(term) not in names:
+            raise ValueError(
+                f"{restore(':'.join(term), columns)!r} is a random term but not a fixed one. A "
+                "group's curve is its departure from the population's, so add it as a fixed term."
+            )
+        found.append((names[bare(term)], constant))
+    return tuple(found)
 
 
 def _substitute(formula: str, columns: Sequence[str]) -> tuple[str, tuple[str, ...]]:
@@ -207,9 +254,9 @@ def _expression(code: str, columns: Sequence[str], available: Sequence[str]) -> 
         ) from None
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
         raise ValueError(
-            f"The formula has {shown!r}, but '|' has no meaning here. Trials get random effects "
-            "by default; name a grouping such as the subject with `groups=`, and the time column "
-            "with `time=`."
+            f"The formula has {shown!r}, but '|' has no meaning here. Add a random term by "
+            "itself and in parentheses, as in y ~ x + (1 + x | subject). Trials get random effects "
+            "by default, and the time column is named with `time=`."
         )
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
         raise ValueError(f"The formula has {shown!r}, but '^' is not a power. Write I(x**2).")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,12 +44,12 @@ class Errors:
         """Return the two-sided critical value at a significance level."""
         return t_quantile(self.df, level)
 
-    def largest_ratios(self) -> Array:
+    def largest_ratios(self, combinations: Sequence[Array] = ()) -> Array:
         """Simulate the largest |error / standard error| over the vector, the same on each call.
 
         Pointwise errors allow for the bias of a typical function. A band that must hold
         everywhere also has to hold where this function bends most, so its estimated bias is
-        added to each draw.
+        added to each draw. With `combinations`, the largest is over all rows of those matrices.
         """
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(self.covariance / errors / errors[:, None])
@@ -57,7 +58,11 @@ class Errors:
         rng = np.random.default_rng(0)
         df = min(self.df, _LARGE_DF)
         draws = rng.standard_normal((_SIMULATIONS, len(root))) @ root + self.bias / errors
-        return np.abs(draws).max(axis=1) / np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
+        largest = np.zeros(_SIMULATIONS) if combinations else np.abs(draws).max(axis=1)
+        for matrix in combinations:
+            ratios = draws @ (matrix * errors).T / (self.standard_errors(matrix) + 1e-150)
+            largest = np.maximum(largest, np.abs(ratios).max(axis=1))
+        return largest / np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
 
 
 def t_quantile(df: float, level: float) -> float:

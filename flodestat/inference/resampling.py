@@ -13,7 +13,6 @@ from flodestat.fitting.initial_prior import Tilt
 from flodestat.fitting.input_equations import InputEquations
 from flodestat.fitting.likelihood import Likelihood, State
 from flodestat.fitting.normal_equations import NormalEquations
-from flodestat.fitting.projection import Weighting
 from flodestat.fitting.sample import Sample
 from flodestat.numerics.optimiser import minimise, polish
 from flodestat.numerics.threads import single_threaded
@@ -55,7 +54,7 @@ class WarmRefit:
         self._climbs = estimate.marginal if self._moves else model
         if self._climbs:
             if design.dynamics.hidden_state and self._moves:
-                pilot = Weighting("model", estimate.precision(design))
+                pilot = estimate.fitted_weights(design)
                 self._tilt = Tilt.at(design, sample, estimate.theta, pilot)
             terms = weights if model else estimate.history.term_weights[-1]
             likelihood = Likelihood(equations, estimate.theta)

@@ -40,7 +40,7 @@ class Marginal(Method):
     def parameter_count(self, smoother: Smoother) -> float:
         """Count theta, the variances and the coefficients that have no prior."""
         design = smoother.linear.design
-        count = 1.0 + len(design.effect_penalties) + smoother.linear.n_theta
+        count = 1.0 + len(design.random_penalties) + smoother.linear.n_theta
         return count + len(design.penalties) + int((~design.penalties.any(axis=0)).sum())
 
     def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:

@@ -114,6 +114,7 @@ def compare(
     n_jobs: int | None = 1,
     models: Sequence[str] | None = None,
     variants: Mapping[str, Mapping[str, Any]] | None = None,
+    hold_out: str = "groups",
     **options: Any,
 ) -> Comparison:
     """Cross-validate flode, fhist and fconc on the same folds, beside the mean curve.
@@ -125,7 +126,7 @@ def compare(
     ----------
     formula, data
         As in `Flode.from_formula`.
-    folds, rng, n_jobs
+    folds, rng, n_jobs, hold_out
         As in `Flode.cross_validate`.
     models : list of str, optional
         Some of ``flode``, ``fhist``, ``fconc``, ``fhist+initial`` and ``fconc+initial``; by
@@ -162,8 +163,8 @@ def compare(
         raise ValueError("There is nothing to compare. Name some `models` or `variants`.")
     built, notes = _build_all(formula, data, rows, options)
     first = next(iter(built.values()))[0]
-    labels = cross_validation.assign_folds(first, folds, rng)
-    held = cross_validation.hold_out(built, labels, n_jobs)
+    labels = cross_validation.assign_folds(first, folds, rng, hold_out)
+    held = cross_validation.predict_folds(built, labels, n_jobs)
     held["mean"] = _mean_curve(first, labels)
     notes = cross_validation.warn([*first.dataset.notes, *notes], held, stacklevel=3)
     given = max(1, *(spec.design.anchor_points for spec, _ in built.values()))

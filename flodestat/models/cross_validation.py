@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,14 +59,14 @@ class HeldOut:
 
 
 def cross_validate(
-    spec: Spec, folds: Any, rng: Any, n_jobs: int | None, fit_options: dict[str, Any]
+    spec: Spec, folds: Any, rng: Any, n_jobs: int | None, hold_out: str, fit_options: dict[str, Any]
 ) -> CrossValidation:
     """Cross-validate one model."""
-    labels, name = assign_folds(spec, folds, rng), spec.model.lower()
+    labels, name = assign_folds(spec, folds, rng, hold_out), spec.model.lower()
     for option in fit_options:
         choice("option", option, running.FIT_OPTIONS)
     models = {name: (spec, running.checked_options(spec, **fit_options))}
-    held = hold_out(models, labels, n_jobs)
+    held = predict_folds(models, labels, n_jobs)
     warn(spec.dataset.notes, held, stacklevel=4)
     predictions = held[name].predictions
     absolute, squared = trial_errors(spec.trials.response, predictions, spec.design.anchor_points)
@@ -78,19 +78,24 @@ def cross_validate(
     )
 
 
-def assign_folds(spec: Spec, folds: Any, rng: Any) -> pd.Series:
+def assign_folds(spec: Spec, folds: Any, rng: Any, hold_out: str) -> pd.Series:
     """Return each trial's fold."""
     ids, group = spec.dataset.ids, spec.trials.group
+    whole_groups = choice("hold_out", hold_out, ("groups", "trials")) == "groups"
     if isinstance(folds, str):
         raise TypeError(f"`folds` takes labels, not a column's name: pass data[{folds!r}].")
     if np.isscalar(folds):
-        count, units = whole("folds", folds, 2), spec.units
+        count, units = whole("folds", folds, 2), spec.units if whole_groups else len(ids)
         if count > units:
+            name = spec.unit_name if whole_groups else hold_out
             raise ValueError(
-                f"folds={count} is more than the {units} {spec.unit_name}. Use at most "
-                f"folds={units}."
+                f"folds={count} is more than the {units} {name}. Use at most folds={units}."
             )
-        return pd.Series(np.random.default_rng(rng).permutation(units)[group] % count, ids.copy())
+        rank = np.random.default_rng(rng).permutation(units)
+        if whole_groups or spec.groups is None:
+            return pd.Series(rank[group] % count, ids.copy())
+        inner = [spec.trials.codes[name] for name in reversed(spec.design.groupings)]
+        return pd.Series(np.lexsort([rank, *inner, group]).argsort() % count, ids.copy())
     if isinstance(folds, Mapping | pd.Series):
         folds = spec.dataset.by_trial("folds", pd.Series(folds)).to_numpy()
     if np.shape(folds) != (len(ids),):
@@ -102,15 +107,16 @@ def assign_folds(spec: Spec, folds: Any, rng: Any) -> pd.Series:
     if labels.isna().any() or labels.nunique() < 2:
         raise ValueError("`folds` must give every trial a label, and have at least two labels.")
     split = labels.groupby(group).nunique() > 1
-    if (groups := spec.groups) and split.any():
+    if (groups := spec.groups) and whole_groups and split.any():
         raise ValueError(
             f"`folds` splits {groups.name} {groups.levels.tolist()[split.idxmax()]!r} between "
-            "folds, though `groups` says that its trials belong together. Give them one label."
+            "folds, though `groups` says that its trials belong together. Give them one label, or "
+            "pass hold_out='trials' to predict new trials of known groups."
         )
     return labels
 
 
-def hold_out(
+def predict_folds(
     models: Mapping[str, tuple[Spec, Options]], folds: pd.Series, n_jobs: int | None
 ) -> dict[str, HeldOut]:
     """Fit each model without each fold, and predict the fold."""
@@ -148,9 +154,13 @@ def _predict_fold(
             f"Model {name!r} failed in fold {label!r}, on the trials of the other folds. {error} "
             "Or choose `folds` so that every level and value is in more than one fold."
         ) from error
-    predictor = Predictor(
-        found.linear.design, found.scaling, found.estimate, spec.trials.take(held)
-    )
+    new = spec.trials.take(held)
+    known = {
+        name: np.where(np.isin(new.codes[name], trials.codes[name]), new.codes[name], -1)
+        for name in spec.design.groupings
+    }
+    new = replace(new, codes={**new.codes, **known})
+    predictor = Predictor(found.linear.design, found.scaling, found.estimate, new)
     return predictor.expected(), found.estimate.converged, time.perf_counter() - started
 
 

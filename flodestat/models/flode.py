@@ -83,7 +83,8 @@ class Flode(Model):
         formula : str
             A patsy formula, such as ``"paw ~ biceps + triceps"``. Every column of its design
             gets a coefficient function, or a constant if wrapped in ``const()``. A formula is
-            Python code, and is evaluated here.
+            Python code, and is evaluated here. Terms such as ``(1 + biceps | mouse)`` give each
+            mouse curves of its own, as in lme4.
         data : FunctionalDataFrame or DataFrame
             A DataFrame has a row for each trial and time.
         trial : str or list of str
@@ -91,7 +92,7 @@ class Flode(Model):
             The columns of a DataFrame that identify a row.
         groups : str, optional
             A column, such as the subject, whose levels are the independent units for standard
-            errors, folds and resampling.
+            errors, folds and resampling. By default the outermost factor of any random terms.
         n_basis : int, optional
             The number of cubic B-splines in each function. By default 20, or half the time
             points if that is fewer, and the fit doubles it for as long as the data need more.

@@ -10,7 +10,14 @@ from flodestat._scope import caller_scope
 from flodestat.formula import Dataset, Encoder, prepare
 from flodestat.models import cross_validation, running
 from flodestat.records.conditions import Conditions
-from flodestat.records.spec import MAX_BASIS, MAX_COEFFICIENTS, MAX_TRIAL_CELLS, Spec
+from flodestat.records.groupings import Groupings, straddling
+from flodestat.records.spec import (
+    MAX_BASIS,
+    MAX_COEFFICIENTS,
+    MAX_GROUP_CELLS,
+    MAX_TRIAL_CELLS,
+    Spec,
+)
 from flodestat.results.results import Results
 from flodestat.structure.design import Design
 from flodestat.structure.dynamics import Dynamics
@@ -67,6 +74,8 @@ class Model:
         random: list[RandomTerm] = [TrialStart(dynamics.order)]
         if flag("random_effects", random_effects):
             random += [TrialCurve(Curve.random(size)), TrialLevel()]
+        groupings = Groupings.of(encoder.bars, dataset)
+        random += groupings.effects(encoder, terms, size)
         design = Design(dynamics, tuple(terms), tuple(random), step, len(conditions.levels))
         self._spec = Spec(
             type(self).__name__,
@@ -76,6 +85,7 @@ class Model:
             offsets,
             initial,
             shrinkage,
+            groupings.columns,
             n_basis is None,
         )
         _check_size(self._spec)
@@ -174,7 +184,13 @@ class Model:
         return running.results(self._spec, options, *self._standardised)
 
     def cross_validate(
-        self, folds: Any = 10, rng: Any = None, n_jobs: int | None = 1, **fit_options: Any
+        self,
+        folds: Any = 10,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+        *,
+        hold_out: str = "groups",
+        **fit_options: Any,
     ) -> cross_validation.CrossValidation:
         """Predict each trial from a fit that leaves out its fold.
 
@@ -186,6 +202,9 @@ class Model:
         rng : int or numpy.random.Generator, optional
         n_jobs : int
             As in joblib.
+        hold_out : {"groups", "trials"}
+            With groups, whether to predict new groups, or new trials of known ones. For the second,
+            random folds take an even share of each group's trials.
         **fit_options
             Passed to `fit`.
 
@@ -193,7 +212,9 @@ class Model:
         -------
         CrossValidation
         """
-        return cross_validation.cross_validate(self._spec, folds, rng, n_jobs, fit_options)
+        return cross_validation.cross_validate(
+            self._spec, folds, rng, n_jobs, hold_out, fit_options
+        )
 
 
 def _check_size(spec: Spec) -> None:
@@ -202,6 +223,11 @@ def _check_size(spec: Spec) -> None:
         raise ValueError(
             f"The model has {size:,} coefficients, past the limit of {MAX_COEFFICIENTS:,}. "
             "Use fewer terms or a smaller n_basis."
+        )
+    if spec.innermost * size**2 > MAX_GROUP_CELLS:
+        raise ValueError(
+            f"{spec.innermost:,} groups times the square of {size:,} coefficients is past the "
+            f"limit of {MAX_GROUP_CELLS:,}. Use fewer terms or groupings, or a smaller n_basis."
         )
     if (size + spec.design.n_effects) * nodes > MAX_TRIAL_CELLS:
         raise ValueError(
@@ -215,5 +241,11 @@ def _check_groups(spec: Spec) -> None:
         raise ValueError(
             f"groups={spec.groups.name!r} has only one group, and standard errors come from the "
             "variation between groups. Leave `groups` out to infer about this one group."
+        )
+    outermost = next(iter(spec.groupings.labels.values()), None)
+    if outermost and spec.groups and (split := straddling(outermost, spec.groups)) is not None:
+        raise ValueError(
+            f"{outermost.name} {split!r} is in more than one of groups={spec.groups.name!r}, so "
+            f"those are not independent. Leave `groups` out, and it is {outermost.name!r}."
         )
     spec.conditions.check(spec.trials.group, spec.unit_name)

@@ -66,8 +66,8 @@ def checked_options(
         raise ValueError(f"method={method!r} does not support {obstacles[0]}. Use method='em'.")
     if cov_type == "model" and spec.groups is not None:
         raise ValueError(
-            "cov_type='model' takes trials to be independent, which `groups` says they are not. "
-            "Use cov_type='cluster', or build the model without groups."
+            "cov_type='model' takes trials to be independent, which `groups` or a random term says "
+            "they are not. Use cov_type='cluster', or build the model without groups."
         )
     return options
 

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# Keys of `Trials.codes`. The others are the names of groupings, which begin with no colon.
+LEVEL, UNIT = ":level", ":unit"
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -32,7 +35,8 @@ class Trials:
     length : ndarray of int, (N,)
         The number of nodes in use.
     codes : dict of ndarray of int, each (N,)
-        How the trials are sorted into sets; see `level` and `group`.
+        How the trials are sorted into sets; see `level` and `group`. A grouping's codes are
+        negative for groups that a fit does not know.
     """
 
     time: Array
@@ -47,12 +51,12 @@ class Trials:
     @property
     def level(self) -> Array:
         """The set of rates that each trial has."""
-        return self.codes.get("level", np.zeros(len(self), dtype=int))
+        return self.codes.get(LEVEL, np.zeros(len(self), dtype=int))
 
     @property
     def group(self) -> Array:
         """The independent unit to which each trial belongs."""
-        return self.codes.get("group", np.arange(len(self)))
+        return self.codes.get(UNIT, np.arange(len(self)))
 
     @property
     def first_responses(self) -> Array:

@@ -64,7 +64,7 @@ def _from_version_1(old: Tree) -> Tree:
     return {
         **old,
         "kind": "fit",
-        "spec": tagged(old["spec"], kind="spec", design=design),
+        "spec": tagged(old["spec"], kind="spec", design=design, grouping_columns=[]),
         "options": tagged(old["options"], **options, theta_from="likelihood"),
         "scaling": tagged(old["scaling"]),
         "estimate": tagged(
@@ -77,7 +77,8 @@ def _from_version_1(old: Tree) -> Tree:
             effect_weights=history["effect_weights"][-1],
             term_weights=history["term_weights"][-1],
             contest=contest,
-            carry_over=None,
+            deviations=[],
+            carry_over=[],
             inputs_silent=False,
         ),
         "uncertainty": tagged(old["uncertainty"]),

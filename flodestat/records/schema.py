@@ -24,20 +24,21 @@ from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
 from flodestat.structure import dynamics
 from flodestat.structure.design import Design
-from flodestat.structure.random_terms import TrialCurve, TrialLevel, TrialStart
+from flodestat.structure.random_terms import GroupEffect, TrialCurve, TrialLevel, TrialStart
 from flodestat.structure.terms import Curve, Surface
 
 VERSION = 2
 
 KINDS: dict[str, tuple[type, str]] = {
     "fit": (Fit, "spec options scaling estimate uncertainty n_parameters notes remarks"),
-    "spec": (Spec, "model design offsets initial shrinkage"),
+    "spec": (Spec, "model design offsets initial shrinkage grouping_columns"),
     "design": (Design, "dynamics terms random_terms:random step levels"),
     "curve": (Curve, "n_basis rotation penalties"),
     "surface": (Surface, "n_basis rotation penalties pairs max_lag"),
     "trial start": (TrialStart, "order"),
     "trial curve": (TrialCurve, "curve"),
     "trial level": (TrialLevel, ""),
+    "group effect": (GroupEffect, "grouping name column curve centred shifts"),
     "options": (Options, "method weighting cov_type start fixed maxiter tol theta_from"),
     "scaling": (
         Scaling,
@@ -46,10 +47,10 @@ KINDS: dict[str, tuple[type, str]] = {
     "estimate": (
         Estimate,
         "weighting temper theta_from theta coef scale effect_weights term_weights history "
-        "converged dof contest carry_over inputs_silent per_trial",
+        "converged dof contest deviations carry_over inputs_silent per_trial",
     ),
     "contest": (Contest, "other_theta gain gain_error pvalue doubt"),
-    "carry-over": (CarryOver, "columns centres spreads latest curve coef penalty"),
+    "carry-over": (CarryOver, "columns centres spreads depth offsets latest curve coef penalty"),
     "history": (History, "deviance scale theta effect_weights term_weights"),
     "uncertainty": (Uncertainty, "sampling smoothing bias df edf relief tests"),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 
 from flodestat._arguments import suggestion
 from flodestat.formula import Dataset, Encoder, Labels
-from flodestat.numerics.trials import Array, Trials
+from flodestat.numerics.trials import LEVEL, UNIT, Array, Trials
 from flodestat.records.conditions import Conditions
+from flodestat.records.groupings import Groupings
 from flodestat.structure.design import Design
 
 MAX_BASIS = 200
 MAX_COEFFICIENTS = 2000
 MAX_TRIAL_CELLS = 50_000_000  # of one trial's design
+MAX_GROUP_CELLS = 100_000_000  # of all groups' cross-products
 _OWN_TIMES_POINTS = 101
 
 
@@ -37,6 +40,8 @@ class Spec:
     initial : bool
         Whether each trial's first response is a covariate.
     shrinkage : float
+    grouping_columns : tuple of tuple of str
+        The columns that make each grouping of the random terms.
     grows : bool
         Whether a fit may enlarge the basis of the coefficient functions.
     """
@@ -48,6 +53,7 @@ class Spec:
     offsets: tuple[int, ...]
     initial: bool
     shrinkage: float
+    grouping_columns: tuple[tuple[str, ...], ...]
     grows: bool = False
 
     @cached_property
@@ -63,13 +69,19 @@ class Spec:
     @property
     def groups(self) -> Labels | None:
         """The independent units, unless they are the trials."""
-        return self.dataset.labels.get("groups")
+        return self.dataset.labels.get("groups") or next(iter(self.groupings.labels.values()), None)
+
+    @cached_property
+    def groupings(self) -> Groupings:
+        """The groups that have coefficients of their own."""
+        return Groupings(self.grouping_columns, self.dataset)
 
     def with_added_columns(self, dataset: Dataset, initial: Array | None = None) -> Trials:
         """Return a dataset's trials with their codes, and the columns that the model adds."""
         trials, level = dataset.trials, Conditions.of(dataset).codes
-        groups = dataset.labels.get("groups")
-        codes = {"level": level, "group": trials.group if groups is None else groups.codes}
+        codes = {LEVEL: level, **self.groupings.codes(dataset)}
+        if dataset is self.dataset and self.groups is not None:
+            codes[UNIT] = self.groups.codes
         added = [(level[:, None] == own) * 1.0 for own in self.offsets]
         if self.initial:
             added.append(trials.first_responses if initial is None else initial)
@@ -129,10 +141,16 @@ class Spec:
         return self.design.points if self.encoder.grid is None else len(self.encoder.grid)
 
     @property
+    def innermost(self) -> int:
+        """The number of groups in the innermost grouping, or 1."""
+        return max((len(one.levels) for one in self.groupings.labels.values()), default=1)
+
+    @property
     def largest_basis(self) -> int:
         """The most splines that the limits allow each coefficient function."""
         design, nodes = self.design, self.trials.response.shape[1]
         room = min(MAX_COEFFICIENTS, MAX_TRIAL_CELLS // nodes - design.n_effects)
+        room = min(room, math.isqrt(MAX_GROUP_CELLS // self.innermost))
         room -= design.size - sum(design.terms[column].size for column in design.curves)
         return min(self.points, MAX_BASIS, room // max(len(design.curves), 1))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from flodestat._arguments import flag, significance
 from flodestat.inference.bands import Errors
 from flodestat.records.fit import Fit
-from flodestat.results import plots
+from flodestat.results import contrasts, plots
 from flodestat.results.functions import Functions, dynamics_table
 
 if TYPE_CHECKING:
@@ -139,6 +139,47 @@ class Coefficients:
         bands = self._bands(term, alpha, simultaneous, time)
         return pd.concat(bands, ignore_index=True) if bands else pd.DataFrame(columns=_BAND_COLUMNS)
 
+    def contrast(
+        self, weights: Any, alpha: float = 0.05, simultaneous: bool = False, time: Any = None
+    ) -> pd.DataFrame:
+        """Return a linear combination of coefficient functions, with its band.
+
+        Parameters
+        ----------
+        weights : dict
+            By the names in `coef`, such as ``{"cue[T.b]": 1, "cue[T.c]": -1}``.
+        alpha, simultaneous, time
+            As in `conf_band`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `conf_band`.
+        """
+        return self._contrasts(contrasts.named(self._fit.spec, weights), alpha, simultaneous, time)
+
+    def pairwise(
+        self, factor: str, alpha: float = 0.05, simultaneous: bool = True, time: Any = None
+    ) -> pd.DataFrame:
+        """Return the difference between each pair of a factor's levels, with its band.
+
+        Parameters
+        ----------
+        factor : str
+            Its own term is compared, however it is coded. If it is also in an interaction, that
+            is the difference where the other variable is 0, or at its reference level.
+        alpha, time
+            As in `conf_band`.
+        simultaneous : bool
+            Whether the bands are to hold all pairs at all times at once, not each point.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `conf_band`; ``term`` reads like ``"b - a"``.
+        """
+        return self._contrasts(contrasts.pairs(self._fit.spec, factor), alpha, simultaneous, time)
+
     def significant_intervals(
         self, term: str | None = None, alpha: float = 0.05, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -237,6 +278,12 @@ class Coefficients:
         alpha, simultaneous = significance(alpha), flag("simultaneous", simultaneous)
         functions = self._functions
         return [functions.band(p, alpha, simultaneous, time) for p in functions.columns(term)]
+
+    def _contrasts(
+        self, weights: dict[str, Any], alpha: float, simultaneous: bool, time: Any
+    ) -> pd.DataFrame:
+        alpha, simultaneous = significance(alpha), flag("simultaneous", simultaneous)
+        return contrasts.bands(self._functions, weights, alpha, simultaneous, time)
 
     def _surface(self, term: str, time: Any, level: Any) -> list[pd.DataFrame]:
         spec = self._fit.spec

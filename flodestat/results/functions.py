@@ -117,9 +117,7 @@ class Functions:
         critical = self.errors.pointwise(alpha)
         if simultaneous:
             critical = max(critical, float(np.quantile(self._largest_ratios(column), 1 - alpha)))
-        limits = {"lower": estimate - critical * error, "upper": estimate + critical * error}
-        name = self._spec.names[column]
-        return pd.DataFrame({"term": name, **where, "estimate": estimate, "se": error, **limits})
+        return band_table(self._spec.names[column], where, estimate, error, critical)
 
     def surface(self, column: int, time: Array, level: Any) -> tuple[Array, Array]:
         """Return a column's surface, t by s, and its standard errors."""
@@ -176,6 +174,14 @@ class Functions:
                 contrast = self.contrast(column, self.checked_times)
             self._largest[column] = self.errors.of(contrast).largest_ratios()
         return self._largest[column]
+
+
+def band_table(
+    name: str, where: dict[str, Array], estimate: Array, error: Array, critical: float
+) -> pd.DataFrame:
+    """Lay a band out as `conf_band` does."""
+    limits = {"lower": estimate - critical * error, "upper": estimate + critical * error}
+    return pd.DataFrame({"term": name, **where, "estimate": estimate, "se": error, **limits})
 
 
 def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame:

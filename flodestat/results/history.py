@@ -28,9 +28,10 @@ def variances(fit: Fit, found: Estimate | History) -> dict[str, Any]:
     spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
     noise, per_time = found.scale * scaling.response_spread**2, spec.span**-design.dynamics.order
     named = {"var_noise": noise}
-    places = consecutive([len(effect.penalties) for effect in design.effects])
-    for effect, place in zip(design.effects, places, strict=True):
-        named.update(effect.variances(found.effect_weights.T[place], noise, per_time))
+    places = consecutive([len(effect.penalties) for effect in design.random])
+    for effect, place in zip(design.random, places, strict=True):
+        unit = per_time / scaling.spreads[effect.column] if effect.column >= 0 else per_time
+        named.update(effect.variances(found.effect_weights.T[place], noise, unit))
     weights = iter(found.term_weights.T)
     for name, term, unit in zip(spec.names, design.terms, scaling.term_units(design), strict=True):
         for suffix in ([], [""], ["_t", "_s"])[len(term.penalties)]:

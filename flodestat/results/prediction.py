@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from flodestat._arguments import choice, flag, significance
 from flodestat.fitting.predictor import Predictor
 from flodestat.formula import Dataset
+from flodestat.inference import scatter
 from flodestat.inference.bands import t_quantile
 from flodestat.numerics.trials import Array, Trials
 from flodestat.records.fit import Fit
@@ -30,18 +31,23 @@ class PredictionResults:
     se_mean : Series
         The standard error that the estimated parameters give the prediction.
     se_obs : Series
-        That of a new response. It adds the trial's effects, less what was carried over, the noise,
-        and the noise in the responses that the prediction starts from. Unless ``cov_type="model"``,
-        what it adds is rescaled over time to the size of the training trials' prediction errors.
+        That of a new response. It adds the trial's effects, less what was carried over, a new
+        group's curves, the noise, and the noise in the responses that the prediction starts from.
+        Unless ``cov_type="model"``, what it adds is rescaled over time to the size of the training
+        trials' prediction errors.
     """
 
     def __init__(self, fit: Fit, mean: pd.Series, predictor: Predictor, dataset: Dataset) -> None:
         calibrated = fit.options.cov_type != "model"
-        variances = predictor.variances(fit.uncertainty.covariance, fit.spec.trials, calibrated)
+        variances = scatter.variances(
+            predictor, fit.spec.trials, fit.uncertainty.covariance, calibrated
+        )
         self.predicted_mean = mean
         self.se_mean = dataset.to_rows(np.sqrt(variances[..., 0]), name="mean_se")
         self.se_obs = dataset.to_rows(np.sqrt(variances.sum(axis=-1)), name="obs_se")
-        self._df = fit.uncertainty.df
+        # What a known group does is learnt from trials, and all else from the independent units.
+        known = dataset.to_rows(predictor.depths[:, None]).to_numpy() > 0
+        self._df = np.where(known, len(fit.spec.trials) - 1.0, fit.uncertainty.df)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return the intervals' lower and upper limits.
@@ -58,7 +64,9 @@ class PredictionResults:
         ndarray, (rows, 2)
         """
         error = (self.se_obs if flag("obs", obs) else self.se_mean).to_numpy()
-        margins = t_quantile(self._df, significance(alpha)) * np.outer(error, [-1.0, 1.0])
+        distinct, which = np.unique(self._df, return_inverse=True)
+        critical = np.array([t_quantile(df, significance(alpha)) for df in distinct])
+        margins = np.outer(critical[which] * error, [-1.0, 1.0])
         return self.predicted_mean.to_numpy()[:, None] + margins
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -82,13 +90,18 @@ class PredictionResults:
 
 
 def predictor_for(
-    fit: Fit, data: Any, initial: Any, carry_over: bool, scope: Mapping[str, Any]
+    fit: Fit, data: Any, initial: Any, carry_over: bool, use_groups: bool, scope: Mapping[str, Any]
 ) -> tuple[Predictor, Dataset]:
     """Return the fit applied to `data`, or to the training trials if that is None."""
     spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
-    dataset = spec.dataset
+    dataset, use_groups = spec.dataset, flag("use_groups", use_groups)
     if data is not None:
-        dataset = spec.encoder.build(data, labels=spec.conditions.arguments, scope=scope)
+        dataset = spec.encoder.build(
+            data,
+            labels=spec.conditions.arguments,
+            groupings=dict.fromkeys(spec.groupings.mentioned, use_groups),
+            scope=scope,
+        )
     order, start = design.dynamics.order, None
     needed = order or int(spec.initial)
     if initial is None:
@@ -108,6 +121,7 @@ def predictor_for(
     if start is not None or not order:  # no response is read, so all trials count as complete
         trials = replace(trials, response=np.broadcast_to(0.0, trials.response.shape))
     predictor = Predictor(design, scaling, fit.estimate, trials, start)
+    predictor = predictor if use_groups else predictor.knowing(0)
     return predictor if flag("carry_over", carry_over) else predictor.without_carry_over(), dataset
 
 

@@ -12,11 +12,12 @@ import pandas as pd
 
 from flodestat._arguments import significance, whole
 from flodestat._scope import caller_scope
+from flodestat.inference import scatter
 from flodestat.inference.bands import Errors
 from flodestat.inference.hypotheses import f_pvalue
 from flodestat.records import storage
 from flodestat.records.fit import Fit
-from flodestat.results import bootstrap, diagnostics, plots, prediction, summary, wald
+from flodestat.results import bootstrap, diagnostics, groups, plots, prediction, summary, wald
 from flodestat.results.coefficients import Coefficients
 from flodestat.results.history import history_frame, variances
 from flodestat.results.prediction import PredictionResults
@@ -153,7 +154,8 @@ class Results(Coefficients):
         ``var_noise`` is `scale`. The trial effects' spline coefficients have the covariance
         ``var_trial (I + rho R)^-1``. ``var_level`` is the variance of a constant added to them: in
         `Flode`, alpha squared times that of the trials' levels. ``var[term]`` divides that term's
-        penalty, so a smaller one smooths more; a surface has ``var_t`` and ``var_s``.
+        penalty, so a smaller one smooths more; a surface has ``var_t`` and ``var_s``. A random
+        term's entries, such as ``var[x|mouse]`` and ``rho[x|mouse]``, read as the trials' do.
         """
         return pd.Series(variances(self._fit, self._fit.estimate), name="vcomp")
 
@@ -195,6 +197,24 @@ class Results(Coefficients):
             return pd.DataFrame(states, ids, list(names))
         return pd.Series(states[:, 0], ids, name=spec.encoder.response)
 
+    def group_effects(self, term: str = "Intercept", group: str | None = None) -> pd.DataFrame:
+        """Return each group's departure from the population's coefficient function.
+
+        Parameters
+        ----------
+        term : str
+            A term that the formula lets vary, or one column of a factor.
+        group : str, optional
+            A grouping, such as ``"mouse:session"``; by default the outermost in which the term
+            varies. A session's departure is from its mouse.
+
+        Returns
+        -------
+        DataFrame
+            Level by time. Add ``coef()[term]`` for the groups' own functions.
+        """
+        return groups.effects(self._fit, self._functions, term, group)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the fit.
 
@@ -217,6 +237,7 @@ class Results(Coefficients):
         which: str = "position",
         *,
         carry_over: bool = True,
+        use_groups: bool = True,
     ) -> pd.Series:
         """Predict trials from their inputs and their start.
 
@@ -236,6 +257,9 @@ class Results(Coefficients):
             Whether `Flode` uses what a trial's first response and first inputs say about the rest
             of it, such as its level. False gives the solution of the equation alone, which is
             what a question about changing an input or the start calls for.
+        use_groups : bool
+            With random terms, whether a group that was fitted gets its own curves. A new group
+            gets the population's, and with False all do.
 
         Returns
         -------
@@ -243,18 +267,23 @@ class Results(Coefficients):
             Aligned with the rows of `data`. NaN at rows that were left out for lack of inputs.
         """
         predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, caller_scope()
+            self._fit, data, initial, carry_over, use_groups, caller_scope()
         )
         return prediction.predicted(self._fit, predictor, dataset, which)
 
     def get_prediction(
-        self, data: Any = None, initial: Any = None, *, carry_over: bool = True
+        self,
+        data: Any = None,
+        initial: Any = None,
+        *,
+        carry_over: bool = True,
+        use_groups: bool = True,
     ) -> PredictionResults:
         """Predict trials, with confidence and prediction intervals.
 
         Parameters
         ----------
-        data, initial, carry_over
+        data, initial, carry_over, use_groups
             As in `predict`. Values in `initial` are taken to be exact.
 
         Returns
@@ -263,19 +292,27 @@ class Results(Coefficients):
             Its ``summary_frame(alpha=0.05)`` holds the intervals.
         """
         predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, caller_scope()
+            self._fit, data, initial, carry_over, use_groups, caller_scope()
         )
         mean = prediction.predicted(self._fit, predictor, dataset, "position")
         return PredictionResults(self._fit, mean, predictor, dataset)
 
     def simulate(
-        self, data: Any = None, rng: Any = None, *, initial: Any = None, carry_over: bool = True
+        self,
+        data: Any = None,
+        rng: Any = None,
+        *,
+        initial: Any = None,
+        carry_over: bool = True,
+        use_groups: bool = True,
     ) -> pd.Series:
         """Simulate new responses: the prediction, plus new trial effects and new noise.
 
+        Each group that is new, or every group with ``use_groups=False``, also draws its curves.
+
         Parameters
         ----------
-        data, initial, carry_over
+        data, initial, carry_over, use_groups
             As in `predict`.
         rng : int or numpy.random.Generator, optional
 
@@ -285,9 +322,14 @@ class Results(Coefficients):
             Aligned with the rows of `data`.
         """
         predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, caller_scope()
+            self._fit, data, initial, carry_over, use_groups, caller_scope()
         )
-        values = predictor.simulated(np.random.default_rng(rng), self._fit.spec.trials)
+        values = scatter.simulated(
+            predictor,
+            self._fit.spec.trials,
+            self._fit.uncertainty.covariance,
+            np.random.default_rng(rng),
+        )
         return dataset.to_rows(values, name=self._fit.spec.encoder.response)
 
     def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
@@ -387,6 +429,26 @@ class Results(Coefficients):
         elif (rows := ids.get_indexer(list(trials))).min(initial=len(rows) - 1) < 0:
             raise ValueError(f"trials={trials!r} must list ids of trials that were fitted.")
         return plots.fitted_trials(self._fit, rows, ax)
+
+    def plot_groups(
+        self, term: str | None = None, group: str | None = None, *, ax: Any = None
+    ) -> Figure:
+        """Plot each group's coefficient functions around the population's.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default every term that varies between the groups.
+        group : str, optional
+            As in `group_effects`.
+        ax : Axes or sequence of Axes, optional
+            One for each column plotted.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return groups.plot(self._fit, self._functions, term, group, ax)
 
     def plot_history(self, *, ax: Any = None) -> Figure:
         """Plot the log-likelihood, and alpha if there is one, by iteration.

@@ -84,7 +84,7 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Time Range:", f"{start:.4g} to {end:.4g} {unit}".strip()],
         ["Df Errors:", f"{fit.uncertainty.df:.0f}"],
         *(
-            [["Carry-over:", "yes" if estimate.carry_over else "none"]]
+            [["Carry-over:", "yes" if any(estimate.carry_over) else "none"]]
             if estimate.theta.size
             else []
         ),
@@ -202,6 +202,14 @@ def _remarks(fit: Fit, functions: Functions) -> list[str]:
             remark += f" {other} weighting gives {spec.describe(contest.other_theta)}."
         if contest.pvalue is not None:
             remark += f" Test that they estimate the same: p-value {_pvalue(contest.pvalue)}."
+        remarks.append(remark)
+    for name, terms in design.groupings.items():
+        varying = " and ".join(dict.fromkeys(term.name for term in terms))
+        count = len(spec.groupings.labels[name].levels)
+        remark = f"Each of {count} levels of {name} has its own {varying}."
+        if " and " in varying:
+            centred = ", with inputs measured from their means" * all(t.centred for t in terms)
+            remark += f" These are taken to be independent of each other{centred}."
         remarks.append(remark)
     if spec.offsets:
         remarks.append(

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from flodestat.numerics.trials import Array
 from flodestat.structure.dynamics import Dynamics
 from flodestat.structure.parameters import LOG_ONE_PLUS, Block, Parameters, consecutive
-from flodestat.structure.random_terms import Flow, RandomTerm, TrialCurve
+from flodestat.structure.random_terms import TRIAL, Flow, GroupEffect, RandomTerm, TrialCurve
 from flodestat.structure.terms import Curve, Term
 
 
@@ -26,7 +26,8 @@ class Design:
     terms : tuple of Curve or Surface
         One for each column.
     random : tuple of RandomTerm
-        The trial's start comes first. The others, which have variances, are the *effects*.
+        The trial's start comes first. The trial's others, which have variances, are its *effects*.
+        Those of groups follow, from the outermost grouping inward.
     step : float
         The typical time between samples, on [0, 1].
     levels : int
@@ -104,9 +105,14 @@ class Design:
         return np.repeat(values, [len(term.penalties) for term in self.terms])
 
     @cached_property
+    def of_trials(self) -> tuple[RandomTerm, ...]:
+        """The random terms of a single trial."""
+        return tuple(term for term in self.random if term.grouping == TRIAL)
+
+    @cached_property
     def effects(self) -> tuple[RandomTerm, ...]:
-        """The random terms of a single trial that have variances."""
-        return tuple(t for t in self.random if t.grouping == "trial" and len(t.penalties))
+        """Those of them that have variances."""
+        return tuple(term for term in self.of_trials if len(term.penalties))
 
     @cached_property
     def effect_penalties(self) -> Array:
@@ -114,10 +120,27 @@ class Design:
         return block_diag(np.empty((0, 0)), *(term.penalties for term in self.effects))
 
     @cached_property
+    def groupings(self) -> dict[str, list[GroupEffect]]:
+        """The random terms of each grouping."""
+        terms = [term for term in self.random if isinstance(term, GroupEffect)]
+        return {one.grouping: [t for t in terms if t.grouping == one.grouping] for one in terms}
+
+    @cached_property
+    def random_penalties(self) -> Array:
+        """As `effect_penalties`, followed by those of the groups' terms."""
+        return block_diag(np.empty((0, 0)), *(term.penalties for term in self.random[1:]))
+
+    @cached_property
+    def levels_of_random(self) -> Array:
+        """Which columns of `random_penalties` are a trial's or a group's level."""
+        return np.array([t.shifts for t in self.random[1:] for _ in t.penalties.T], dtype=bool)
+
+    @cached_property
     def shifts(self) -> Array:
         """Which of a trial's own coefficients move all of it: its start and its level."""
-        own = (self.random[0], *self.effects)
-        return np.array([term.shifts for term in own for _ in term.penalties.T], dtype=bool)
+        return np.array(
+            [term.shifts for term in self.of_trials for _ in term.penalties.T], dtype=bool
+        )
 
     def effect_forcing(self, flow: Flow) -> Array:
         """Return the forcing of each coefficient of the effects, as (coefficients, rows, nodes)."""
@@ -141,11 +164,14 @@ class Design:
         return [p for p, t in enumerate(self.terms) if isinstance(t, Curve) and t.n_basis > 1]
 
     def with_curves(self, curve: Curve) -> Design:
-        """Return the design with every coefficient function on another basis."""
-        curves = self.curves
-        return replace(
-            self, terms=tuple(curve if p in curves else t for p, t in enumerate(self.terms))
+        """Return the design with every coefficient function, the groups' too, on another basis."""
+        curves, theirs = self.curves, Curve.random(curve.n_basis)
+        terms = tuple(curve if p in curves else term for p, term in enumerate(self.terms))
+        random = tuple(
+            replace(t, curve=theirs) if isinstance(t, GroupEffect) and t.curve.n_basis > 1 else t
+            for t in self.random
         )
+        return replace(self, terms=terms, random=random)
 
     @property
     def points(self) -> int:

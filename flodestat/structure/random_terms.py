@@ -1,4 +1,4 @@
-"""What differs at random between trials: each kind is a grouping, columns and a covariance.
+"""What differs between trials or groups: each kind is a grouping, columns and a covariance.
 
 A term's coefficients have the precision ``weights @ penalties`` over sigma^2, which is diagonal.
 The weights are estimated. A term with no penalties has a flat prior.
@@ -7,7 +7,7 @@ The weights are estimated. A term with no penalties has a flat prior.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ import numpy as np
 from flodestat.numerics.trials import Array
 from flodestat.structure.dynamics import Dynamics, Operator
 from flodestat.structure.terms import Curve, Grid
+
+TRIAL = ""  # the grouping in which each trial is by itself, and which no column can be called
 
 
 class Flow:
@@ -39,7 +41,8 @@ class Flow:
 class RandomTerm(ABC):
     """Coefficients that each member of a grouping draws for itself."""
 
-    grouping = "trial"
+    grouping = TRIAL
+    column = -1  # the design's column that it multiplies, if any
     shifts = False  # whether it moves a whole trial, as against bending it
 
     @property
@@ -123,3 +126,43 @@ class TrialLevel(RandomTerm):
     def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
         """Return the forcing's variance."""
         return {"var_level": noise / weights[0] * per_time**2}
+
+
+@dataclass(frozen=True)
+class GroupEffect(RandomTerm):
+    """A group's departure from the population's coefficient, which acts as that coefficient does.
+
+    Attributes
+    ----------
+    grouping : str
+        The key of the trials' codes.
+    name : str
+        That of what varies.
+    column : int
+        The column whose coefficient it adds to, or -1 for whatever plays the intercept.
+    curve : Curve
+        On that coefficient's splines, or a constant.
+    centred : bool
+        Whether the column acts from its mean, which it does beside a random intercept. That makes
+        their independence mean the same whatever the column's origin.
+    shifts : bool
+        Whether it is the group's level.
+    """
+
+    grouping: str = field()
+    name: str
+    column: int = field()
+    curve: Curve
+    centred: bool = True
+    shifts: bool = False
+
+    @property
+    def penalties(self) -> Array:
+        """The curve's, or one weight on a constant."""
+        return self.curve.penalties if self.curve.n_basis > 1 else np.ones((1, 1))
+
+    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
+        """Return the variance and, for a curve, the weight of roughness against size."""
+        label = f"[{self.name}|{self.grouping}]"
+        size = {("var_level" if self.shifts else "var") + label: noise / weights[0] * per_time**2}
+        return size if len(weights) == 1 else {**size, f"rho{label}": weights[1] / weights[0]}

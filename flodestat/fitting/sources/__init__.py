@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from flodestat.fitting.projection import Propagator
 from flodestat.fitting.sample import Batch, Sample, condensed
 from flodestat.fitting.sources.anchored import Anchored
 from flodestat.fitting.sources.blockwise import Blockwise
@@ -23,25 +24,32 @@ ACCELERATORS = (Moments, Blockwise)
 _KEPT_CELLS = 1 << 22  # products up to this size stay in memory between steps
 
 
-def sources_for(design: Design, sample: Sample, anchored: bool = False) -> list[Source]:
-    """Route each level's complete and incomplete trials the cheapest way."""
-    alike: dict[tuple[int, bool], list[Batch]] = {}
+def sources_for(
+    design: Design, sample: Sample, anchored: bool = False
+) -> list[tuple[Batch, Source]]:
+    """Route each set of trials that are alike the cheapest way; return it with its first batch."""
+    alike: dict[tuple[Any, ...], list[Batch]] = {}
     for batch in sample.batches:
-        alike.setdefault((batch.level, batch.complete), []).append(batch)
-    return [(Anchored if anchored else _source)(design, parts) for parts in alike.values()]
+        alike.setdefault((batch.level, batch.complete, batch.path), []).append(batch)
+    shared = {batch.level: Propagator(design, batch) for batch in sample.batches if batch.complete}
+    return [
+        (parts[0], Anchored(design, parts) if anchored else _source(design, parts, shared))
+        for parts in alike.values()
+    ]
 
 
-def _source(design: Design, parts: list[Batch]) -> Source:
+def _source(design: Design, parts: list[Batch], shared: dict[int, Propagator]) -> Source:
+    propagator = shared[parts[0].level] if parts[0].complete else None
     rows, nodes = sum(len(batch.count) for batch in parts), parts[0].response.shape[1]
     complete = parts[0].complete
     way = _cheapest(design, rows, nodes) if complete else Trialwise
     if way is not Trialwise:
-        return way(design, parts)
+        return way(design, parts, propagator)
     if complete and rows > parts[0].flat().shape[1]:
         parts = condensed(parts, design)
         rows = sum(len(batch.count) for batch in parts)
     kept = rows * (design.n_effects + 1) * (design.size + (0 if complete else 4 * nodes))
-    return Trialwise(design, parts, keep=kept <= _KEPT_CELLS)
+    return Trialwise(design, parts, propagator, keep=kept <= _KEPT_CELLS)
 
 
 def _cheapest(design: Design, rows: int, nodes: int) -> type:

@@ -21,7 +21,7 @@ class Anchored:
     """A source that ignores the weighting."""
 
     def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
-        self._design, self._parts, self.level = design, parts, parts[0].level
+        self._design, self._parts = design, parts
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the cross-products of the errors of prediction."""

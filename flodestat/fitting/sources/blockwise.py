@@ -43,9 +43,8 @@ class Blockwise:
             return np.inf
         return 3e7 + (rows + 50) * nodes * design.size * (design.n_effects + 20)
 
-    def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
-        self._design, self.level = design, parts[0].level
-        self._propagate = Propagator(design, parts[0])
+    def __init__(self, design: Design, parts: Sequence[Batch], shared: Propagator) -> None:
+        self._design, self._propagate = design, shared
         self._count = total(batch.pattern_count for batch in parts)
         self._response = np.vstack([batch.response for batch in parts])
         self._y = _in_blocks(self._response)[..., 1:]

@@ -30,8 +30,8 @@ class Moments:
         width = max((term.size for term in design.terms), default=0)
         return 8 * nodes**3 + 2 * width * cells if cells <= MOMENT_CELLS else np.inf
 
-    def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
-        self._propagate, self.level = Propagator(design, parts[0]), parts[0].level
+    def __init__(self, design: Design, parts: Sequence[Batch], shared: Propagator) -> None:
+        self._propagate = shared
         self._count = total(batch.pattern_count for batch in parts)
         nodes, terms = parts[0].response.shape[1], len(design.terms)
         widths = [values.shape[1] for values in parts[0].columns]

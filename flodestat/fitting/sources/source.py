@@ -36,9 +36,7 @@ class Weighed:
 
 
 class Source(Protocol):
-    """Trials of one level."""
-
-    level: int
+    """Trials of one level and group."""
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the trials' weighted cross-products at theta."""

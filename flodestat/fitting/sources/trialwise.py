@@ -26,9 +26,10 @@ class Trialwise:
         """Return the rough arithmetic of one evaluation."""
         return rows * nodes * (design.size + 1) * (design.size + 200)
 
-    def __init__(self, design: Design, parts: Sequence[Batch], keep: bool) -> None:
-        self.level, self._size = parts[0].level, design.size + 1
-        shared = Propagator(design, parts[0]) if parts[0].complete else None
+    def __init__(
+        self, design: Design, parts: Sequence[Batch], shared: Propagator | None, keep: bool
+    ) -> None:
+        self._size = design.size + 1
         self._products = [_Products(design, part, shared, keep) for part in parts]
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:

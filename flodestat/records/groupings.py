@@ -1,0 +1,127 @@
+"""All that a formula's random terms imply: nested groupings, their codes and their terms."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from flodestat.formula import Bar, Dataset, Encoder, Labels, grouping_label
+from flodestat.frames.cleaning import show
+from flodestat.numerics.trials import Array
+from flodestat.structure.random_terms import GroupEffect
+from flodestat.structure.terms import Curve, Surface, Term
+
+
+@dataclass(frozen=True)
+class Groupings:
+    """The columns that make each grouping, from the outermost inward, and the training trials."""
+
+    columns: tuple[tuple[str, ...], ...]
+    training: Dataset
+
+    @classmethod
+    def of(cls, bars: Sequence[Bar], training: Dataset) -> Groupings:
+        """Order a formula's groupings, and refuse any that is not nested in those before it."""
+        distinct = {frozenset(bar.columns): bar.columns for bar in reversed(bars)}
+        labels = {own: _labels(training, own) for own in reversed(distinct.values())}
+        for found in labels.values():
+            if len(found.levels) < 2:
+                raise ValueError(
+                    f"{found.name!r} has only the level {show(found.levels[0])}, so there is no "
+                    "variation between its levels to estimate. Remove its random term."
+                )
+        ordered = sorted(labels, key=lambda own: (len(labels[own].levels), len(own)))
+        for outer, inner in pairwise(map(labels.__getitem__, ordered)):
+            if (split := straddling(inner, outer)) is not None:
+                raise ValueError(
+                    f"{outer.name!r} and {inner.name!r} are crossed: {inner.name} {show(split)} "
+                    f"occurs with more than one {outer.name}. Only nested factors can be random. "
+                    "If the labels of one just repeat within the other, as sessions 1, 2, ... of "
+                    "each mouse do, write (1 | mouse/session). Otherwise make one a fixed term."
+                )
+        return cls(tuple(ordered), training)
+
+    @cached_property
+    def labels(self) -> dict[str, Labels]:
+        """The training trials' groups, by the grouping's name."""
+        return {":".join(own): _labels(self.training, own) for own in self.columns}
+
+    @property
+    def mentioned(self) -> list[str]:
+        """Every column that is part of a grouping."""
+        return list(dict.fromkeys(column for own in self.columns for column in own))
+
+    def codes(self, dataset: Dataset) -> dict[str, Array]:
+        """Return each trial's group in each grouping; new groups get numbers below zero."""
+        found: dict[str, Array] = {}
+        columns: list[str] = []
+        for own, (name, fitted) in zip(self.columns, self.labels.items(), strict=True):
+            columns += own  # a session is the same one only in the same mouse
+            if not all(grouping_label(column) in dataset.labels for column in columns):
+                found[name] = np.full(len(dataset.ids), -1)
+                continue
+            both = np.vstack([_matrix(one, columns) for one in (self.training, dataset)])
+            kinds = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+            number = -1 - np.arange(kinds.max() + 1)
+            number[kinds[: len(fitted.codes)]] = fitted.codes
+            found[name] = number[kinds[len(fitted.codes) :]]
+        return found
+
+    def effects(
+        self, encoder: Encoder, terms: Sequence[Term], n_basis: int
+    ) -> Iterator[GroupEffect]:
+        """Yield the random terms of each grouping in turn."""
+        curves = {False: Curve.random(n_basis), True: Curve.constant()}
+        for own, name in zip(self.columns, self.labels, strict=True):
+            asked = [t for bar in encoder.bars if set(bar.columns) == set(own) for t in bar.terms]
+            slopes = [
+                (p, column.name, constant)
+                for term, constant in dict.fromkeys(asked)
+                for p, column in enumerate(encoder.columns)
+                if term and column.term == term
+            ]
+            intercepts = {constant for term, constant in asked if not term}
+            # As in lme4, (0 + factor | g) lets every level vary, the reference included.
+            if not intercepts and any(re.search(r"\[[A-Z]\.", label) for _, label, _ in slopes):
+                intercepts = {all(constant for *_, constant in slopes)}
+            if False in intercepts:
+                yield GroupEffect(name, "Intercept", -1, curves[False])
+                yield GroupEffect(name, "Intercept", -1, curves[True], shifts=True)
+            elif intercepts:
+                yield GroupEffect(name, "const(1)", -1, curves[True])
+            for p, label, constant in slopes:
+                if isinstance(terms[p], Surface):
+                    raise ValueError(
+                        f"In FHist {label!r} acts through a surface, which cannot vary by {name}. "
+                        f"Write (1 | {name}), or use Flode or FConc."
+                    )
+                label = f"const({label})" if constant and terms[p].n_basis > 1 else label
+                yield GroupEffect(name, label, p, curves[constant], centred=bool(intercepts))
+
+
+def straddling(inner: Labels, outer: Labels) -> object | None:
+    """Return a level of one factor that occurs with several of another, if there is one."""
+    counts = np.bincount(np.unique(np.column_stack([inner.codes, outer.codes]), axis=0)[:, 0])
+    return inner.levels.tolist()[counts.argmax()] if counts.max() > 1 else None
+
+
+def _matrix(dataset: Dataset, columns: Sequence[str]) -> Array:
+    return np.column_stack([dataset.labels[grouping_label(column)].codes for column in columns])
+
+
+def _labels(dataset: Dataset, columns: tuple[str, ...]) -> Labels:
+    parts = [dataset.labels[grouping_label(column)] for column in columns]
+    rows, codes = np.unique(_matrix(dataset, columns), axis=0, return_inverse=True)
+    levels = [part.levels[own] for part, own in zip(parts, rows.T, strict=True)]
+    index = (
+        pd.MultiIndex.from_arrays(levels, names=columns)
+        if parts[1:]
+        else levels[0].rename(columns[0])
+    )
+    return Labels(":".join(columns), codes.ravel(), index)

@@ -1,0 +1,91 @@
+"""Each group's own coefficient functions, as a table and as a plot."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat._arguments import choice
+from flodestat._plotting import GREY, PALETTE, axis_label, literal, panels
+from flodestat.numerics.trials import Array
+from flodestat.records.fit import Fit
+from flodestat.results.functions import Functions
+from flodestat.results.plots import forcing_label, label
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NAMED, _DRAWN = 12, 200  # groups
+
+
+def effects(fit: Fit, functions: Functions, term: str, group: str | None) -> pd.DataFrame:
+    """Return the groups' departures for one column, level by time."""
+    spec = fit.spec
+    (column, *others), group = _varying(fit, term, group)
+    if others and term not in ("Intercept", *spec.names):
+        names = [spec.names[p] for p in (column, *others)]
+        raise ValueError(f"Term {term!r} has several columns. Name one of {names}.")
+    own = fit.estimate.deviations[list(spec.design.groupings).index(group)]
+    curves = _curves(fit, functions, column, own, spec.time)
+    time = pd.Index(spec.time, name=spec.encoder.time, copy=True)
+    return pd.DataFrame(curves, spec.groupings.labels[group].levels.copy(), time)
+
+
+def plot(fit: Fit, functions: Functions, term: str | None, group: str | None, ax: Any) -> Figure:
+    """Plot the groups' whole functions: their own departures, and those of the groups above."""
+    spec, time = fit.spec, fit.spec.even_times(201)
+    columns, group = _varying(fit, term, group)
+    labels, names = spec.groupings.labels[group], list(spec.design.groupings)
+    members = np.unique(labels.codes, return_index=True)[1]
+    members = members[np.linspace(0, len(members) - 1, min(len(members), _DRAWN)).astype(int)]
+    above = zip(names[: names.index(group) + 1], fit.estimate.deviations, strict=False)
+    own = np.sum([found[spec.trials.codes[name][members]] for name, found in above], axis=0)
+    figure, axes = panels(len(columns), ax)
+    for column, axis in zip(columns, axes, strict=True):
+        mean = functions.contrast(column, time) @ functions.params
+        mean[functions.idle(column, time)] = np.nan
+        axis.axhline(0, color=GREY, linewidth=0.8)
+        for i, curve in enumerate(mean + _curves(fit, functions, column, own, time)):
+            if len(members) > _NAMED:
+                axis.plot(time, curve, color=PALETTE[0], linewidth=0.6, alpha=0.3)
+                continue
+            name, style = literal(labels.levels.tolist()[i]), "-" if i < len(PALETTE) else "--"
+            axis.plot(time, curve, style, color=PALETTE[i % len(PALETTE)], linewidth=1, label=name)
+        axis.plot(time, mean, color="black", linewidth=2, label="population")
+        axis.set(
+            title=axis_label(f"{spec.names[column]}, by {group}"),
+            xlabel=label(spec, spec.encoder.time),
+            ylabel=forcing_label(spec, column),
+        )
+    axes[0].legend(frameon=False, fontsize="x-small", ncols=2)
+    return figure
+
+
+def _curves(fit: Fit, functions: Functions, column: int, own: Array, time: Array) -> Array:
+    """Return what rows of the engine's coefficients add to a column's function."""
+    to_user = fit.scaling.to_parameters(fit.spec.design)[0][:, fit.estimate.theta.size :]
+    return own @ (functions.contrast(column, time) @ to_user).T
+
+
+def _varying(fit: Fit, term: str | None, group: str | None) -> tuple[list[int], str]:
+    """Return a term's columns that vary in a grouping, or all that do, and that grouping."""
+    spec, hosts = fit.spec, np.flatnonzero(fit.scaling.unity).tolist()
+    if not spec.design.groupings:
+        raise ValueError(
+            "The model gives no group curves of its own. Add a random term to the formula, as in "
+            "y ~ x + (1 + x | subject); `groups=` alone only widens the standard errors."
+        )
+    varying = {
+        name: sorted({p for one in terms for p in ([one.column] if one.column >= 0 else hosts)})
+        for name, terms in spec.design.groupings.items()
+    }
+    wanted = hosts if term == "Intercept" else None if term is None else spec.columns_of(term)
+    for name in varying if group is None else [choice("group", group, varying)]:
+        if columns := [p for p in varying[name] if wanted is None or p in wanted]:
+            return columns, name
+    listed = "; ".join(
+        f"by {name}, {[spec.names[p] for p in own]}" for name, own in varying.items()
+    )
+    raise ValueError(f"{term!r} does not vary by {group or 'any group'}. These do: {listed}.")

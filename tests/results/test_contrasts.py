@@ -1,0 +1,98 @@
+"""Contrasts of coefficient functions against refits and closed forms, on simulated data."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import flodestat as fs
+from flodestat.inference.bands import Errors
+from support import assert_close, quietly, small
+
+FRAME = small(60).assign(
+    cue=lambda f: np.array(list("abc"))[f.trial % 3], dose=lambda f: f.trial % 3
+)
+FRAME["y"] += 3 * FRAME.time * (FRAME.cue == "c")
+
+
+@pytest.fixture(scope="module")
+def cued():
+    return fs.flode("y ~ x + cue", FRAME).fit()
+
+
+@pytest.mark.parametrize("simultaneous", [False, True])
+def test_one_term_is_its_own_band(cued, simultaneous):
+    found, band = cued.contrast({"x": 1}, 0.1, simultaneous), cued.conf_band("x", 0.1, simultaneous)
+    assert list(found) == list(band)
+    assert_close(found.iloc[:, 1:], band.iloc[:, 1:], 1e-9)
+
+
+def test_a_contrast_carries_the_covariance_of_its_terms(cued):
+    found = cued.contrast({"cue[T.b]": 2, "cue[T.c]": -1}, time=[0.0]).iloc[0]
+    test = cued.t_test("2 * cue[T.b][0] - cue[T.c][0] = 0")  # only the first spline is 1 there
+    assert found.term == "2 * cue[T.b] - cue[T.c]"
+    assert_allclose([found.estimate, found.se], [test.effect.item(), test.sd.item()])
+
+
+@pytest.mark.parametrize(
+    ("formula", "factor"),
+    [
+        ("const(cue)", "cue"),
+        ("const(C(cue, Sum))", "cue"),
+        ("const(C(cue, Treatment('c')))", "cue"),
+        ("const(C(dose))", "dose"),
+    ],
+)
+def test_pairs_do_not_depend_on_the_coding(formula, factor):
+    def fitted(terms):
+        return fs.fconc(f"y ~ const(1) + const(x) + {terms}", FRAME).fit(weighting="model")
+
+    found = fitted(formula).pairwise(factor, simultaneous=False, time=[0.5])
+    assert found.term.tolist() == (
+        ["b - a", "c - a", "c - b"] if factor == "cue" else ["1 - 0", "2 - 0", "2 - 1"]
+    )
+    refit = fitted("const(C(cue, Treatment('b')))")
+    assert_allclose(
+        found.iloc[2][["estimate", "se"]].astype(float),
+        [refit.params.iloc[2], refit.bse.iloc[2]],
+        rtol=1e-5,
+    )
+
+
+def test_pairs_without_an_intercept():
+    res = fs.flode("y ~ 0 + cue + x", FRAME).fit()
+    found = res.pairwise("cue").query("term == 'c - b'")
+    assert_close(found.estimate, res.coef()["cue[c]"] - res.coef()["cue[b]"])
+
+
+def test_simultaneous_over_pairs_is_tukeys_range():
+    pairs = [np.eye(4)[[b]] - np.eye(4)[[a]] for a in range(4) for b in range(a)]
+    ratios = Errors(np.eye(4), np.zeros(4), 20).largest_ratios(pairs)
+    assert_allclose(
+        np.quantile(ratios, 0.95), stats.studentized_range.ppf(0.95, 4, 20) / np.sqrt(2), rtol=0.02
+    )
+
+
+def test_bands_for_all_pairs_are_wider_than_for_one(cued):
+    for found in (cued, quietly(cued.bootstrap, 40, rng=0)):
+        pairs, one = (
+            found.pairwise("cue").query("term == 'b - a'"),
+            found.conf_band("cue[T.b]", simultaneous=True),
+        )
+        assert_close(pairs.estimate, one.estimate)
+        assert (pairs.upper.to_numpy() > one.upper).all()
+
+
+def test_bad_contrasts_are_refused(cued):
+    for call, message in [
+        (lambda: cued.contrast(["x"]), "dict of weights"),
+        (lambda: cued.contrast({"cue": 1}), "several columns"),
+        (lambda: cued.contrast({"z": 1}), "no term 'z'"),
+        (lambda: cued.contrast({"x": np.nan}), "finite number"),
+        (lambda: cued.contrast({"x": 0}), "are zero"),
+        (lambda: cued.pairwise("x"), "not a factor"),
+        (lambda: fs.flode("y ~ x + x:cue", FRAME).fit().pairwise("cue"), "term of its own"),
+        (lambda: fs.fhist("y ~ x", FRAME).fit().contrast({"x": 1}), "not surfaces"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
