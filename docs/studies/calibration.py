@@ -118,6 +118,7 @@ def _subjects(rng, subjects):
     truth = fs.simulation.simulate_flode(10 * subjects, rng=rng, n_groups=subjects)
     grouped = fs.flode("y ~ x", truth.data, groups="subject").fit()
     methods = {
+        "with random terms": fs.flode("y ~ x + (x | subject)", truth.data).fit(),
         "with groups": grouped,
         "bootstrap with groups": grouped.bootstrap(200, rng=rng),
         "without groups": fs.flode("y ~ x", truth.data).fit(),

@@ -100,6 +100,8 @@ class Estimate:
     contest : Contest or None
     deviations : tuple of ndarray, each (groups, coefficients)
         What each group of each grouping adds to `coef`.
+    information : ndarray, (2, coefficients), or None
+        The diagonal of ``X'WX`` before and after the groups' coefficients are taken out.
     carry_over : tuple of CarryOver or None
         For a trial of which no grouping is known, then one, and so on; empty if there is none.
     inputs_silent : bool
@@ -122,6 +124,7 @@ class Estimate:
     dof: float
     contest: Contest | None = None
     deviations: tuple[Array, ...] = ()
+    information: Array | None = None
     carry_over: tuple[CarryOver | None, ...] = ()
     inputs_silent: bool = False
     per_trial: Array | None = None
@@ -168,8 +171,17 @@ class Estimate:
         return self.carry_over[depth] if self.carry_over else None
 
     def penalty(self, design: Design) -> Array:
-        """Return the diagonal of Q."""
-        return self.term_weights @ design.penalties
+        """Return the diagonal of Q.
+
+        Under its own prior, the population's function would cede to the groups' curves much of what
+        they all share. So Q is eased until each coefficient is shrunk as the mean of the groups'
+        functions is: against the noise alone, and not against how they differ.
+        """
+        penalty = self.term_weights @ design.penalties
+        if self.information is None:
+            return penalty
+        alone, grouped = self.information
+        return penalty * grouped / alone / (1 + penalty * (1 / grouped - 1 / alone))
 
     def wandering(self, design: Design) -> float:
         """Return the mean variance, over the noise's, that effects other than the level give."""

@@ -18,6 +18,7 @@ from flodestat.fitting.likelihood import Likelihood
 from flodestat.fitting.linearised import Expansion, Linearised
 from flodestat.fitting.normal_equations import NormalEquations
 from flodestat.fitting.sample import Sample
+from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
 
@@ -65,12 +66,14 @@ class Stages:
 
     def _model_weighted(self) -> tuple[Estimate, Linearised]:
         design, sample, maximum = self.design, self.sample, self.maximum
+        if sample.tiers:
+            maximum = self._solved(self._informed(maximum))[0]
         linear = maximum.linearised(design, sample)
         if (said := self._inputs_say(linear, maximum, linear.about)) != "enough":
             return replace(maximum, inputs_silent=said == "nothing"), linear
         estimate = replace(maximum, theta_from="inputs")
         for _ in range(_ROUNDS):
-            estimate, settled = self._solved(estimate)
+            estimate, settled = self._solved(self._informed(estimate))
             if settled:
                 break
             estimate = self._with_variances(estimate)
@@ -86,7 +89,7 @@ class Stages:
             temper = 1 + _WHITE * (1 + estimate.wandering(design))
             estimate = replace(estimate, weighting="equal", temper=temper)
             about = estimate.expansion(design, self.sample)
-            estimate = replace(estimate, term_weights=self._tuned(about))
+            estimate = self._informed(replace(estimate, term_weights=self._tuned(about)))
             undecided = estimate.theta_from == "likelihood"
             if undecided and self._inputs_say(leader, estimate, about) == "enough":
                 estimate = replace(estimate, theta_from="inputs", inputs_silent=False)
@@ -112,6 +115,18 @@ class Stages:
         equations = self._input_equations(estimate)
         inputs = about.linearised(equations.penalty, True, about.coef_under(equations.penalty))
         return choosing.inputs_say((self.maximum, likelihood), inputs, equations)
+
+    def _informed(self, estimate: Estimate) -> Estimate:
+        """Give an estimate what its penalty needs to know of the groups, if there are any."""
+        if not self.sample.tiers:
+            return estimate
+        design = self.design
+        found = self._equations.solve(
+            estimate.theta, estimate.weights(design), estimate.penalty(design)
+        )
+        alone = total(share.gram.diagonal() for share in found.shares)[:-1] + 1e-100
+        grouped = np.clip(found.gram.diagonal()[:-1], 1e-9 * alone, alone)
+        return replace(estimate, information=np.array([alone, grouped]))
 
     def _linearised(self, estimate: Estimate, about: Expansion, leader: Linearised) -> Linearised:
         by_inputs = estimate.theta_from == "inputs"
@@ -149,12 +164,12 @@ class Stages:
         design, first = self.design, 2 * about.n_theta
         if not len(design.penalties):
             return np.empty(0)
-        grams, total = about.products[:, first:, first:], about.total[first:, first:]
+        grams, whole = about.products[:, first:, first:], about.total[first:, first:]
         count = min(len(grams), tuning.FOLDS)
         folds = np.array([grams[fold::count].sum(axis=0) for fold in range(count)])
         weights, _ = tuning.tune(folds, len(grams), design.penalties, self._equations.floor)
         tuned = weights @ design.penalties
-        edf = freedom.degrees_of_freedom(total, leave_out.inverse(total, tuned), design.slices)
+        edf = freedom.degrees_of_freedom(whole, leave_out.inverse(whole, tuned), design.slices)
         return weights * design.for_penalties(
-            freedom.lightened(total, tuned, design.slices, edf)[1]
+            freedom.lightened(whole, tuned, design.slices, edf)[1]
         )

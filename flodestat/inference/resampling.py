@@ -49,7 +49,8 @@ class WarmRefit:
         self._refit_theta, self._tilt = refit_theta, None
         self._moves = refit_theta and estimate.theta_estimated and estimate.theta.size > 0
         weights = estimate.term_weights * design.for_penalties(relief)
-        self._penalty, self._jacobian = weights @ design.penalties, None
+        self._penalty = estimate.penalty(design) * np.repeat(relief, [t.size for t in design.terms])
+        self._jacobian = None
         model, equations = estimate.weighting == "model", self._equations(sample)
         self._climbs = estimate.marginal if self._moves else model
         if self._climbs:
@@ -89,7 +90,7 @@ class WarmRefit:
             if not root.converged:
                 return None
             solution = root.solution
-        if solution is None or solution.weighting.name != estimate.weighting:
+        if solution is None or solution.groups or solution.weighting.name != estimate.weighting:
             theta = estimate.theta if solution is None else solution.theta
             solution = equations.solve(theta, estimate.weights(self._design), self._penalty)
         return np.append(solution.theta, solution.coef)

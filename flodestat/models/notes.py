@@ -190,7 +190,8 @@ def _about_disagreement(fit: Fit, contest: Contest) -> str:
     found = "The inputs' average effects differ between the two weightings"
     if (contest.other_theta != estimate.theta).any():
         found = (
-            f"The two weightings disagree: {estimate.weighting} gives "
+            "The two weightings disagree, on the rates or on an input's average effect: "
+            f"{estimate.weighting} gives "
             f"{spec.describe(estimate.theta)} and {other} gives "
             f"{spec.describe(contest.other_theta)}"
         )

@@ -78,6 +78,7 @@ def _from_version_1(old: Tree) -> Tree:
             term_weights=history["term_weights"][-1],
             contest=contest,
             deviations=[],
+            information=None,
             carry_over=[],
             inputs_silent=False,
         ),

@@ -47,7 +47,7 @@ KINDS: dict[str, tuple[type, str]] = {
     "estimate": (
         Estimate,
         "weighting temper theta_from theta coef scale effect_weights term_weights history "
-        "converged dof contest deviations carry_over inputs_silent per_trial",
+        "converged dof contest deviations information carry_over inputs_silent per_trial",
     ),
     "contest": (Contest, "other_theta gain gain_error pvalue doubt"),
     "carry-over": (CarryOver, "columns centres spreads depth offsets latest curve coef penalty"),

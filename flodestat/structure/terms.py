@@ -187,7 +187,9 @@ Term = Curve | Surface
 @lru_cache(maxsize=32)
 def _spectrum(n_basis: int) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(splines.roughness(n_basis))
-    values[:2] = 0.0  # straight lines, exactly
+    values[:2] = 0.0  # straight lines, exactly: a constant and a slope, on any machine
+    level = vectors[:, :2].sum(axis=0) / np.sqrt(n_basis)
+    vectors[:, :2] = vectors[:, :2] @ [[level[0], -level[1]], [level[1], level[0]]]
     return values, vectors
 
 

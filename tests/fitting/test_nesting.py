@@ -54,6 +54,23 @@ class Mixed(Dense):
                 )
         return total
 
+    def eased(self, vcomp, loosening=1.0):
+        """The penalty that shrinks each eigenfunction as it would the mean of the groups' own."""
+        vectors = np.linalg.eigh(roughness(self.size) + 1e-4)[1]  # parts a constant from a slope
+        rotation = np.kron(np.eye(2), vectors)
+        columns, plain = self.fixed @ rotation, replace(self)
+        plain.codes = {}
+        noise, both = (
+            1 / np.diag(columns.T @ one.weight(vcomp, loosening=loosening) @ columns)
+            for one in (plain, self)
+        )
+        prior = 1 / np.diag(rotation.T @ self.penalty(vcomp) @ rotation) + both - noise
+        return rotation / (prior * both / noise) @ rotation.T
+
+    def coef(self, vcomp, loosening=1.0):
+        left = self.fixed.T @ self.weight(vcomp, loosening=loosening)
+        return np.linalg.solve(left @ self.fixed + self.eased(vcomp, loosening), left @ self.y)
+
     def effects(self, vcomp, term, name):
         """Each group's posterior mean spline coefficients."""
         scores = self.weight(vcomp) @ (self.y - self.fixed @ self.coef(vcomp))
@@ -104,6 +121,17 @@ def test_a_random_constant_gives_the_numbers_of_mixedlm():
     assert_close(res.group_effects().iloc[:, 0], theirs, 1e-3)
 
 
+def test_the_population_is_the_mean_of_mice_that_differ_greatly():
+    frame = fs.datasets.load_dopamine().to_frame()
+    frame = frame[(frame.time * 25).round() % 2 == 0].query("-0.5 < time < 2")
+    res = quietly(fs.fconc("dopamine ~ cue + (cue | mouse)", frame, n_basis=30).fit)
+    means = frame.groupby(["cue", "time", "mouse"]).dopamine.mean().unstack()
+    differences = means.loc["plus"] - means.loc["minus"]
+    band = res.conf_band("cue")
+    assert_close(band.estimate, differences.mean(axis=1), 0.03)
+    assert_close(band.se, differences.sem(axis=1), 0.05)
+
+
 def likelihood(spec, sample):
     return Likelihood(NormalEquations(spec.design, sample), np.array([4.0]))
 
@@ -148,10 +176,10 @@ def test_alpha_from_the_inputs_solves_its_equations_with_the_groups_held():
     dense, vcomp = Mixed.build(frame, (res.alpha,), K).with_groups(frame, ["subject"]), res.vcomp
     vcomp["var_level[Intercept|subject]"] *= 10
     weight = dense.weight(vcomp, loosening=10)
-    coef = dense.coef(vcomp, weight)
+    coef = dense.coef(vcomp, loosening=10)
     up, down = (Dense.build(frame, (res.alpha + h,), K).fixed for h in (1e-4, -1e-4))
     tangent = (up - down) @ coef / 2e-4
-    pull = coef @ dense.penalty(vcomp) @ coef * res.alpha / (res.alpha**2 + 100)
+    pull = coef @ dense.eased(vcomp, 10) @ coef * res.alpha / (res.alpha**2 + 100)
     value = tangent @ weight @ (dense.y - dense.fixed @ coef) + pull
     assert abs(value) < 1e-3 * np.sqrt(tangent @ weight @ tangent)
 
@@ -160,7 +188,7 @@ def test_the_jackknife_leaves_out_subjects_with_their_curves():
     frame = subjects()
     res = quietly(fs.fconc("y ~ x + (x | subject)", frame, n_basis=K).fit, weighting="model")
     dense = Mixed.build(frame, (), K).with_groups(frame, ["subject"])
-    weight, penalty, coef = dense.weight(res.vcomp), dense.penalty(res.vcomp), dense.coef(res.vcomp)
+    weight, penalty, coef = dense.weight(res.vcomp), dense.eased(res.vcomp), dense.coef(res.vcomp)
 
     def change(out):
         kept = dense.codes["subject"] != out
