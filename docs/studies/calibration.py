@@ -260,6 +260,37 @@ def recordings(run):
     run.write("recordings", table)
 
 
+TIMINGS = {
+    "late": ("y ~ lag(x)", {"delay": 0.05}),
+    "on time": ("y ~ lag(x)", {}),
+    "direct": ("y ~ x + direct(x)", {"direct": lambda t: np.cos(np.pi * t)}),
+    "held": ("y ~ held(x)", {"held": True}),
+}
+
+
+def _timing(rng, data):
+    formula, options = TIMINGS[data]
+    truth = fs.simulation.simulate_flode(rng=rng, level_sd=3, **RECORD | options)
+    res, plain = (fs.flode(one, truth.data).fit() for one in (formula, "y ~ x"))
+    delay, late = options.get("delay", 0), "lag[x]" in res.params
+    return {
+        "formula": formula,
+        "alpha: RMSE": (res.alpha - truth.alpha) ** 2,
+        "alpha: coverage": holds(res, "alpha", truth.alpha),
+        "delay: RMSE": (res.params["lag[x]"] - delay) ** 2 if late else np.nan,
+        "delay: coverage": float(holds(res, "lag[x]", delay)) if late else np.nan,
+        "plain alpha": plain.alpha,
+        "plain: note on timing": any("seems to act" in note for note in plain.notes),
+    }
+
+
+def timing(run):
+    table = run.repeat("timing", _timing, [{"data": name} for name in TIMINGS], 200)
+    table = table.groupby(["data", "formula"], sort=False).mean()
+    table[table.filter(like="RMSE").columns] **= 0.5
+    run.write("timing", table, "%.4f")
+
+
 def weather(run):
     days = fs.datasets.load_weather().to_frame()
     fold = days.groupby("trial").ngroup() % 5
@@ -277,6 +308,5 @@ def weather(run):
 
 
 if __name__ == "__main__":
-    main(
-        __doc__, [recordings, bands, null_terms, subjects, gaps, second_order, conditions, weather]
-    )
+    on_the_papers_design = [bands, null_terms, subjects, gaps, second_order, conditions]
+    main(__doc__, [recordings, timing, *on_the_papers_design, weather])

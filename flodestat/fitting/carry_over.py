@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -91,6 +92,8 @@ class CarryOver:
         first = np.vstack([raw._first_values(batch, None) for batch in batches])
         spreads = first.std(axis=0)
         kept = np.append(True, spreads[1:] > 1e-6)
+        for p, q in combinations(range(1, len(kept)), 2):  # as of x and direct(x)
+            kept[q] &= not np.array_equal(first[:, p], first[:, q])
         centres = centres + first.mean(axis=0)[:, None]
         spreads = np.where(spreads > 1e-6, spreads, np.inf)
         zeros = np.zeros((2 * design.levels + kept[1:].sum()) * curve.size)
@@ -162,8 +165,8 @@ def learn(
     folds = np.zeros((count, len(carry.coef) + 1, len(carry.coef) + 1))
     for batch in sample.some:
         flow, fold = flows(batch), batch.unit % sample.clusters % count
-        forcing = flow.forcing(batch, own_coef(coef, deviations, batch.path))
-        stack = carry.regression(flow, batch, flow.residual(batch, forcing))
+        residual = flow.residual(batch, own_coef(coef, deviations, batch.path))
+        stack = carry.regression(flow, batch, residual)
         for number in np.unique(fold):
             folds[number] += linalg.cross_product(stack[:, fold == number])
     penalties, floor = carry.penalties(design), 1e-11 * sample.observations

@@ -51,12 +51,13 @@ def inputs_say(maximum: Candidate, inputs: Linearised, equations: InputEquations
     theirs = leave_out.inverse(linear.total, linear.padded(linear.coef_penalty))[:count, :count]
     errors = _sandwich(inputs, ours, equations.prior_scale(solution))
     slopes = inputs.design.parameters.slopes(estimate.theta)
-    if from_penalty.min() > _NOTHING or (errors * slopes).min() > _HOPELESS:
+    rates = slice(inputs.design.n_rates)
+    if from_penalty[rates].min() > _NOTHING or (errors * slopes)[rates].min() > _HOPELESS:
         return "nothing"
-    if (errors < _LITTLE * _sandwich(linear, theirs, estimate.scale)).all():
+    if (errors < _LITTLE * _sandwich(linear, theirs, estimate.scale))[rates].all():
         return "enough"
     step = ours @ (values * solution.rss / estimate.dof * slopes / 2)
-    agree = (np.abs(step) < _AGREEMENT * errors).all()
+    agree = (np.abs(step) < _AGREEMENT * errors)[rates].all()
     sound = agree and not _starts_mislead(inputs.design, inputs.about.sample, estimate)
     return "little" if sound else "enough"
 
@@ -72,7 +73,7 @@ def _starts_mislead(design: Design, sample: Sample, estimate: Estimate) -> bool:
     weighting = estimate.fitted_weights(design)
     for batch in sample.some:
         flow, rank = flows(batch), batch.observed.cumsum(axis=1)
-        residual = flow.residual(batch, flow.forcing(batch, estimate.coef))
+        residual = flow.residual(batch, estimate.coef)
         late = batch.observed & (3 * rank > 2 * rank[:, -1:])
         own = flow.projection(weighting).coefficients(residual[None])[..., design.shifts]
         shift = linalg.per_trial(flow.shifts, own)[0]
@@ -151,13 +152,12 @@ def _left_out_errors(estimate: Estimate, linear: Linearised) -> Array:
     above = [Propagations(design, up) for up, *_ in around]
     for batch in sample.some:
         flow, changes = flows(batch), linear.left_out[batch.unit % sample.clusters]
-        forcing = flow.forcing(batch, estimate.coef)
         shift = np.einsum("knj,nk->nj", flow.columns(batch), changes[:, count:])
-        residual = flow.residual(batch, forcing)
+        residual = flow.residual(batch, estimate.coef)
         plain, moved = flow.from_start(np.array([residual, residual - shift]))
         for index in np.flatnonzero(design.parameters.affecting(batch.level)[:count]):
             side, step = above[index](batch), around[index][0][index] - estimate.theta[index]
-            there = side.from_start(side.residual(batch, forcing)[None])[0]
+            there = side.from_start(side.residual(batch, estimate.coef)[None])[0]
             moved += (there - plain) * changes[:, [index]] / step
         errors.append(moved)
     if design.dynamics.order:
@@ -179,7 +179,7 @@ def _agreement(model: Candidate, equal: Candidate) -> float | None:
     averages = np.zeros((len(_varying(sample)), count + design.size))
     for row, column in zip(averages, _varying(sample), strict=True):
         row[model[1].slices[column]] = _average(design, sample, column)
-    if not design.dynamics.order or not tested + len(averages):
+    if not design.parameters.size or not tested + len(averages):
         return None
     values, changes, roots = [], [], []
     for estimate, linear in (model, equal):

@@ -17,8 +17,9 @@ _NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candida
 def maximise(equations: NormalEquations, options: Options) -> tuple[History, Descent[State]]:
     """Maximise the likelihood, and see if another start leads higher."""
     fixed, maxiter, tol = options.fixed is not None, options.maxiter, options.tol
-    starts = [_best_candidate(equations) if options.fixed is None else options.fixed]
-    start, *others = starts if options.start is None else [options.start, *starts]
+    start, others = _best_candidate(equations) if options.fixed is None else options.fixed, []
+    if options.start is not None:
+        start, others = np.append(options.start, start[len(options.start) :]), [start]
     likelihood = Likelihood(equations, start, fixed)
     rows: list[tuple[Array, float, float]] = []
 
@@ -52,13 +53,15 @@ def refit_variances(equations: NormalEquations, near: State, theta: Array) -> St
 
 
 def _best_candidate(equations: NormalEquations) -> Array:
-    """Return the design's candidate for theta that has the highest likelihood at a guess."""
-    candidates = equations.design.candidates
-    if len(candidates) == 1:
-        return candidates[0]
-    likelihood = Likelihood(equations, candidates[0])
-    states = (attempt(likelihood, likelihood.start(theta)) for theta in candidates)
-    return candidates[np.argmin([np.inf if state is None else state.value for state in states])]
+    """Return the theta that has the highest likelihood at a guess, scanning block by block."""
+    design = equations.design
+    theta, count = design.parameters.lower, len(design.parameters.blocks)
+    likelihood = Likelihood(equations, theta)
+    for block in [*range(count)] * (2 if count > 1 else 1):
+        rows = design.scans(theta)[block]
+        states = (attempt(likelihood, likelihood.start(row)) for row in rows if len(rows) > 1)
+        theta = rows[np.argmin([np.inf if one is None else one.value for one in states] or 0)]
+    return theta
 
 
 def _challenge(
@@ -84,7 +87,7 @@ def _other_basins(likelihood: Likelihood, best: State) -> list[Array]:
     """
     design = likelihood.equations.design
     starts, values = [best.x], [best.value]
-    for theta in design.candidates:
+    for theta in np.vstack(design.scans(best.solution.theta)):
         x = likelihood.moved_to(best, theta)
         state = attempt(likelihood, x)
         if state is not None:

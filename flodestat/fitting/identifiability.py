@@ -40,17 +40,31 @@ def diagnose(design: Design, sample: Sample, unity: Array) -> Diagnosis:
     """Examine the columns; `unity` holds the weights with which, standardised, they make one."""
     varying = np.array([term.n_basis > 1 for term in design.terms])
     order = np.lexsort((unity == 0, ~varying))
-    pooled = unit_grams(sample).sum(axis=0)
-    found = first_dependence(pooled, order)
-    if found is not None:
-        return Diagnosis(found, {})
-    gridded = _grams_by_time(sample, int(varying.sum()))
-    if gridded is None:
-        return Diagnosis(_same_curve(sample, pooled, order, unity * varying), {})
-    times, grams = gridded
+    windows: dict[int, list[tuple[float, float]]] = {}
+    pooled, gridded = unit_grams(sample).sum(axis=0), _grams_by_time(sample, int(varying.sum()))
+    for alike in alike_columns(design, sample):
+        own = order[np.isin(order, alike)]
+        found = Diagnosis(first_dependence(pooled, own), {})
+        if found.dependence is None and gridded is None:
+            found = Diagnosis(_same_curve(sample, pooled, own, unity * varying), {})
+        elif found.dependence is None and gridded is not None:
+            found = _by_time(*gridded, own, int(varying[own].sum()))
+        if found.dependence is not None:
+            return found
+        windows |= found.windows
+    return Diagnosis(None, windows)
+
+
+def alike_columns(design: Design, sample: Sample) -> list[Array]:
+    """Return the sets of columns within which collinear values cannot be told apart."""
+    return design.acting_alike([values.shape[1] > 1 for values in sample.batches[0].columns])
+
+
+def _by_time(times: Array, grams: Array, order: Array, functions: int) -> Diagnosis:
+    """Examine columns at each time; the first so many have coefficient functions."""
     size = grams.diagonal(axis1=1, axis2=2).mean(axis=0)
     left, windows = grams.copy(), {}
-    for position, column in enumerate(order[: varying.sum()]):
+    for position, column in enumerate(order[:functions]):
         known = _sweep(left, column, size[column])
         if not known.any():
             others = _partners(grams[grams[:, column, column].argmax()], column, order[:position])
@@ -59,7 +73,7 @@ def diagnose(design: Design, sample: Sample, unity: Array) -> Diagnosis:
         if spans:
             windows[int(column)] = spans
     left = left.mean(axis=0, keepdims=True)
-    for column in order[varying.sum() :]:
+    for column in order[functions:]:
         if not _sweep(left, column, size[column])[0]:
             others = _partners(grams[len(grams) // 2], column, order[order != column])
             return Diagnosis(Dependence(column, others, True), {})
@@ -76,15 +90,19 @@ def unit_grams(sample: Sample) -> Array:
     return grams
 
 
-def lone_columns(sample: Sample) -> list[int]:
+def lone_columns(design: Design, sample: Sample) -> set[int]:
     """Return the columns that would depend on each other if some one unit were left out."""
-    grams = unit_grams(sample)
+    grams, sets = unit_grams(sample), alike_columns(design, sample)
+    return {p for own in sets for p in own[_lone(grams[:, own][..., own])].tolist()}
+
+
+def _lone(grams: Array) -> Array:
     whitening = np.linalg.inv(np.linalg.cholesky(grams.sum(axis=0)))
     leverages = np.tensordot(grams, whitening.T @ whitening)
     values, vectors = np.linalg.eigh(whitening @ grams[leverages > 1 - 1e-7] @ whitening.T)
     directions = vectors.swapaxes(1, 2)[values > 1 - 1e-7] @ whitening
     shares = directions**2 * np.einsum("ukk->k", grams)
-    return np.flatnonzero((shares > 1e-6).any(axis=0)).tolist()
+    return (shares > 1e-6).any(axis=0)
 
 
 def first_dependence(gram: Array, order: Array, size: Array | None = None) -> Dependence | None:
@@ -188,7 +206,7 @@ def _same_curve(sample: Sample, pooled: Array, order: Array, unity: Array) -> De
     if not unity.any():
         return None
     size = max(4, min(_TREND_SPLINES, int(sample.observations) // 4))
-    trend, cross = np.zeros((size, size)), np.zeros((size, len(order)))
+    trend, cross = np.zeros((size, size)), np.zeros((size, len(pooled)))
     for batch in sample.batches:
         values = _masked_columns(batch)
         ones = np.tensordot(unity, values, 1)

@@ -54,24 +54,18 @@ class Expansion:
             projection = propagation.projection(self.weighting)
             stack = propagation.data(batch, 2 * count)
             if count:
-                forcing = propagation.forcing(batch, self.coef)
-                whole = forcing
-                if batch.path:  # the residual moves with the group's own curves too
-                    whole = propagation.forcing(
-                        batch, own_coef(self.coef, self.deviations, batch.path)
-                    )
+                whole = own_coef(self.coef, self.deviations, batch.path)
                 residual = propagation.residual(batch, whole)
                 own = projection.coefficients(residual[None])[..., design.shifts]
                 for index in np.flatnonzero(design.parameters.affecting(batch.level)):
                     above, below, width = around[index]
                     up, down, share = above(batch), below(batch), batch.observed / width
-                    stack[index] = (up.operator(forcing) - down.operator(forcing)) * share
-                    decay = per_trial(up.shifts - down.shifts, own)[0] * share
-                    if batch.path:
-                        decay += (
-                            up.operator(whole - forcing) - down.operator(whole - forcing)
-                        ) * share
-                    stack[count + index] = stack[index] + decay
+                    change = up.response(batch, self.coef) - down.response(batch, self.coef)
+                    stack[index] = change * share
+                    if batch.path:  # the residual moves with the group's own curves too
+                        change = up.response(batch, whole) - down.response(batch, whole)
+                    change += per_trial(up.shifts - down.shifts, own)[0]
+                    stack[count + index] = change * share
             yield batch, propagation, projection.whiten(stack)
 
     @cached_property
@@ -115,9 +109,8 @@ class Expansion:
         count = self.n_theta
         first = 0 if by_inputs else count
         rows = self.products[:, first : first + count, count:]
-        return Linearised(
-            self, coef, penalty, rows, first + np.arange(count), np.zeros(count, bool)
-        )
+        held = self.design.parameters.pinned[:count]
+        return Linearised(self, coef, penalty, rows, first + np.arange(count), held)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ def carrier(design: Design, scaling: Scaling, grouping: str) -> Array:
 def _carrier(design: Design, scaling: Scaling, effect: GroupEffect) -> Array:
     column, mix = effect.column, scaling.unity * scaling.spreads  # the columns that add up to one
     if column >= 0:
-        origin = 0.0 if effect.centred else scaling.centres[column] / scaling.spreads[column]
+        as_it_is = effect.centred or design.orders[column] < design.dynamics.order
+        origin = 0.0 if as_it_is else scaling.centres[column] / scaling.spreads[column]
         mix = origin * mix + np.eye(len(mix))[column]
     if not mix.any():
         raise ValueError(

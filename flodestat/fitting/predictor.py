@@ -31,31 +31,47 @@ _BACKWARD_GROWTH = 100.0
 
 @dataclass(frozen=True)
 class Path:
-    """The solution that has this forcing and, at the first response, this free state.
+    """The solution with coefficients `coef`, a further `forcing`, and the free state `start`.
 
-    `forcing` is (trials, nodes) and `start` is (trials, order).
+    `forcing` is (trials, nodes). `start` is (trials, order), and holds at the first response.
     """
 
     flow: Propagation
+    batch: Batch
+    coef: Array
     forcing: Array
     start: Array
+
+    @classmethod
+    def at_rest(cls, flow: Propagation, batch: Batch, coef: Array) -> Path:
+        """Return the path that only the terms drive."""
+        start = np.zeros((len(batch.count), flow.dynamics.order))
+        return cls(flow, batch, coef, np.zeros(batch.response.shape), start)
 
     @property
     def position(self) -> Array:
         """The response, as (trials, nodes)."""
-        return self.flow.operator(self.forcing) + self._free_states()[..., 0]
+        forced = self.flow.response(self.batch, self.coef) + self.flow.operator(self.forcing)
+        return forced + self._free_states()[..., 0]
 
     @property
     def states(self) -> Array:
-        """The response and its derivatives below the order, as (trials, nodes, order)."""
-        order = self.start.shape[1]
-        return self.flow.operator.states(self.forcing) + self._free_states()[..., :order]
+        """The equation's solution and its derivatives below the order, on a last axis."""
+        flow, order = self.flow, self.start.shape[1]
+        states = flow.operator.states(flow.forcing(self.batch, self.coef) + self.forcing)
+        for action, function, values in flow.timed(self.batch, self.coef):
+            for state in range(0 if action.direct else order):
+                states[..., state] += action.state(function, values, state)[0]
+        return states + self._free_states()[..., :order]
 
     @property
     def velocity(self) -> Array:
-        """The response's derivative, from the equation itself."""
-        change = self.states @ self.flow.dynamics.system(self.flow.rates).T
-        change[..., -1] += self.forcing
+        """That solution's derivative, from the equation itself. It lacks the direct terms."""
+        flow = self.flow
+        change = self.states @ flow.dynamics.system(flow.rates).T
+        change[..., -1] += flow.forcing(self.batch, self.coef) + self.forcing
+        for action, function, values in flow.timed(self.batch, self.coef):
+            change[..., -1] += 0.0 if action.direct else action.at_nodes(function, values)[0]
         return change[..., 0]
 
     def with_effects(self, effects: Array) -> Path:
@@ -136,7 +152,12 @@ class Predictor:
 
     def initial_states(self) -> Array:
         """Return each trial's estimated state at its first node."""
-        states = self.map(lambda batch: self._hindsight(batch)[0].states[:, 0])
+
+        def first(batch: Batch) -> Array:
+            path = self._hindsight(batch)[0]
+            return np.column_stack([path.position[:, 0], path.states[:, 0, 1:]])
+
+        states = self.map(first)
         states *= self.scaling.state_units(self.design.dynamics.order)
         states[:, :1] += self.scaling.response_centre
         return states
@@ -155,14 +176,16 @@ class Predictor:
     def path(self, batch: Batch, theta: Array | None = None) -> Path:
         """Return a batch's expected trajectories, in the engine's units."""
         flow = Propagation(self.design, batch, self.estimate.theta if theta is None else theta)
-        forcing = flow.forcing(batch, self._coef(batch))
+        path = Path.at_rest(flow, batch, self._coef(batch))
         start = None if self.start is None else self.start[batch.unit]
         if carry := self.estimate.carried(batch.depth):
-            forcing += carry.forcing(self.design, batch, start)
-        if start is not None:
-            return Path(flow, forcing, start)
-        residual = flow.residual(batch, forcing)
-        return Path(flow, forcing, flow.anchored.coefficients(residual[None])[0])
+            path = replace(path, forcing=carry.forcing(self.design, batch, start))
+        if start is None:
+            residual = flow.residual(batch, path.coef) - flow.operator(path.forcing)
+            start = flow.anchored.coefficients(residual[None])[0]
+        elif self.design.timings and start.size:  # a direct term is part of the first response
+            start[:, 0] -= flow.response(batch, path.coef)[:, 0]
+        return replace(path, start=start)
 
     def _coef(self, batch: Batch) -> Array:
         return own_coef(self.estimate.coef, self.estimate.deviations, batch.path)
@@ -171,13 +194,13 @@ class Predictor:
         """Return the fit to each whole curve, and its trial effects."""
         design, estimate, order = self.design, self.estimate, self.design.dynamics.order
         flow = Propagation(design, batch, estimate.theta)
-        forcing = flow.forcing(batch, self._coef(batch))
+        path = Path.at_rest(flow, batch, self._coef(batch))
         if estimate.per_trial is None:
             projection = flow.projection(estimate.fitted_weights(design))
-            own = projection.coefficients(flow.residual(batch, forcing)[None])[0]
+            own = projection.coefficients(flow.residual(batch, path.coef)[None])[0]
         else:
             own = estimate.per_trial[batch.unit]
-        return Path(flow, forcing, own[:, :order]).with_effects(own[:, order:]), own[:, order:]
+        return replace(path, start=own[:, :order]).with_effects(own[:, order:]), own[:, order:]
 
     def gradient(self, batch: Batch) -> tuple[Propagation, Array, Array]:
         """Return how a prediction changes with [theta, coef, carry-over], and with the effects."""
@@ -196,6 +219,8 @@ class Predictor:
                 stack - per_trial(free, flow.anchored.coefficients(stack))
                 for stack in (gradient, effects)
             )
+        elif design.timings and design.dynamics.order:
+            gradient = gradient - gradient[..., :1] * transitions(flow)[:, :, 0, 0]
         for index, (*pair, width) in enumerate(design.parameters.around(estimate.theta)):
             if design.parameters.affecting(batch.level)[index]:
                 up, down = (self.path(batch, theta).position for theta in pair)

@@ -5,8 +5,9 @@ A weighting estimates a trial's own coefficients as ``u = solver @ r``, and keep
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from flodestat.numerics.linalg import per_trial
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
 from flodestat.structure.random_terms import Flow
+from flodestat.structure.terms import Curve, Term
+from flodestat.structure.timing import Action
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,24 +140,51 @@ class Propagation(Flow):
         """Return what is left of a stack's curves when they start from their first responses."""
         return self.anchored.whiten(stack * self.batch.observed)
 
+    @cached_property
+    def actions(self) -> dict[int, Action]:
+        """How each column that has a timing acts."""
+        design, delay = self.design, partial(self.design.delay, theta=self.theta)
+        return {p: Action(one, delay(p), self, design.step) for p, one in design.timed.items()}
+
     def forcing(self, batch: Batch, coef: Array) -> Array:
-        """Return the sum of all terms, as (trials, nodes)."""
+        """Return the sum of the terms that have no timing, as (trials, nodes)."""
         design, total = self.design, np.zeros(batch.response.shape)
-        for term, values, part in zip(design.terms, batch.columns, design.slices, strict=True):
-            total += term.forcing(values, coef[part], batch.grid)
+        for p, (term, part) in enumerate(zip(design.terms, design.slices, strict=True)):
+            if p not in design.timed:
+                total += term.forcing(batch.columns[p], coef[part], batch.grid)
         return total
+
+    def timed(self, batch: Batch, coef: Array) -> Iterator[tuple[Action, Curve, Array]]:
+        """Yield each of the other terms' action, coefficient function and values."""
+        for column, action in self.actions.items():
+            term = self.design.terms[column]
+            assert isinstance(term, Curve)
+            yield action, term.at(coef[self.design.slices[column]]), batch.columns[column]
+
+    def response(self, batch: Batch, coef: Array) -> Array:
+        """Return X b, as (trials, nodes)."""
+        total = self.operator(self.forcing(batch, coef))
+        for action, function, values in self.timed(batch, coef):
+            total += action.state(function, values)[0]
+        return total
+
+    def responses(self, batch: Batch, column: int, term: Term) -> Array:
+        """Return the response to each of a term's coefficients, were it this column's."""
+        values = batch.columns[column]
+        if column in self.actions:
+            assert isinstance(term, Curve)
+            return self.actions[column].state(term, values)
+        if values.shape[1] == 1:  # constant within trials: integrate once, then multiply
+            return self.operator(term.columns(np.ones((1, 1)), batch.grid)) * values
+        return self.operator(term.columns(values, batch.grid))
 
     def columns(self, batch: Batch, before: int = 0, after: int = 0) -> Array:
         """Return X as (coefficients, trials, nodes), between spare rows of zeros."""
         design = self.design
         stack = np.empty((before + design.size + after, *batch.response.shape))
         stack[:before] = stack[before + design.size :] = 0.0
-        for term, values, part in zip(design.terms, batch.columns, design.slices, strict=True):
-            if values.shape[1] == 1:  # constant within trials: integrate once, then multiply
-                unit = term.columns(np.ones((1, 1)), batch.grid)
-                np.multiply(self.operator(unit), values, out=stack[before:][part])
-            else:
-                stack[before:][part] = self.operator(term.columns(values, batch.grid))
+        for column, (term, part) in enumerate(zip(design.terms, design.slices, strict=True)):
+            stack[before:][part] = self.responses(batch, column, term)
         return stack
 
     def data(self, batch: Batch, spare: int = 0) -> Array:
@@ -165,9 +195,9 @@ class Propagation(Flow):
             stack *= batch.observed
         return stack
 
-    def residual(self, batch: Batch, forcing: Array) -> Array:
-        """Return the response less its forced part, zero where there is no response."""
-        return (batch.response - self.operator(forcing)) * batch.observed
+    def residual(self, batch: Batch, coef: Array) -> Array:
+        """Return y - X b, zero where there is no response."""
+        return (batch.response - self.response(batch, coef)) * batch.observed
 
     def _solve(self, basis: Array, read: Array, precision: Array) -> Projection:
         order = self.design.dynamics.order

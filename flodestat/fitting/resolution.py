@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 from scipy import special
 
@@ -36,7 +38,7 @@ def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -
 def _has_detail(
     design: Design, sample: Sample, solution: Solution, column: int, finer: int
 ) -> bool:
-    splines = Curve(finer, np.eye(finer), np.empty((0, finer)))
+    splines = Curve.splines(finer)
     flows, deviations = Propagations(design, solution.theta), solution.deviations
 
     def whitened(batch: Batch) -> Array:
@@ -46,24 +48,15 @@ def _has_detail(
             stack[-1] -= np.tensordot(
                 own_coef(0 * solution.coef, deviations, batch.path), stack[finer:-1], 1
             )
-        forcing = splines.columns(batch.columns[column], batch.grid)
-        stack[:finer] = flow.operator(forcing) * batch.observed
+        stack[:finer] = flow.responses(batch, column, splines) * batch.observed
         return flow.projection(solution.weighting).whiten(stack)
 
     cells = sum(batch.response.size for batch in sample.some) * (finer + design.size)
     kept = list(map(whitened, sample.some)) if cells < _KEPT_CELLS else None
-    gram = linalg.total(map(linalg.cross_product, kept or map(whitened, sample.some)))
-    # With almost no penalty, so that only what the present splines cannot hold is left.
-    inverse = leave_out.inverse(gram[finer:, finer:], 1e-6 * solution.penalty)
-    through, coef = gram[:finer, finer:-1] @ inverse, inverse @ gram[-1, finer:-1]
-    scores = []
-    for stack in kept or map(whitened, sample.some):
-        residual = stack[-1] - np.tensordot(coef, stack[finer:-1], 1)
-        both = np.einsum("knj,nj->nk", stack[:-1], residual)
-        scores.append(both[:, :finer] - both[:, finer:] @ through.T)
-    own = np.vstack(scores)
-    information = gram.diagonal()[:finer] - (through * gram[:finer, finer:-1]).sum(axis=1)
-    new = information > 1e-4 * gram.diagonal()[:finer] + 1e-12 * gram.diagonal()[:finer].max()
+    own, information = added_scores(
+        lambda: kept or map(whitened, sample.some), finer, solution.penalty
+    )
+    new = information.diagonal() > 0
     if not new.any() or len(own) < 3:
         return False
     # The fit has used up as many trials' worth of residuals as there are terms.
@@ -71,3 +64,24 @@ def _has_detail(
     errors = np.sqrt(own[:, new].var(axis=0) * len(own) ** 2 / df) + 1e-150
     ratio = np.abs(own[:, new].sum(axis=0) / errors).max()
     return bool(2 * new.sum() * len(design.curves) * special.stdtr(df, -ratio) < _LEVEL)
+
+
+def added_scores(
+    stacks: Callable[[], Iterable[Array]], count: int, penalty: Array
+) -> tuple[Array, Array]:
+    """Return each trial's score for adding the first columns of whitened [added, X, y].
+
+    The second result is their information. Both are zero for a column that X already holds.
+    """
+    gram = linalg.total(map(linalg.cross_product, stacks()))
+    # With almost no penalty, so that only what the present columns cannot hold is left.
+    inverse = leave_out.inverse(gram[count:, count:], 1e-6 * penalty)
+    through, coef = gram[:count, count:-1] @ inverse, inverse @ gram[-1, count:-1]
+    scores = []
+    for stack in stacks():
+        residual = stack[-1] - np.tensordot(coef, stack[count:-1], 1)
+        both = np.einsum("knj,nj->nk", stack[:-1], residual)
+        scores.append(both[:, :count] - both[:, count:] @ through.T)
+    information, whole = gram[:count, :count] - through @ gram[count:-1, :count], gram.diagonal()
+    new = information.diagonal() > 1e-4 * whole[:count] + 1e-12 * whole[:count].max()
+    return np.vstack(scores) * new, information * np.outer(new, new)

@@ -178,6 +178,15 @@ class Sample:
         """The number of responses."""
         return sum(batch.pattern_count @ batch.observed.sum(axis=1) for batch in self.batches)
 
+    def spread(self, cells: int) -> tuple[Batch, ...]:
+        """Return `some` trials, thinned evenly to about so many responses but no fewer than 30."""
+        rows = np.cumsum([0, *(len(batch.count) for batch in self.some)])
+        stride = min(-(-sum(batch.response.size for batch in self.some) // cells), rows[-1] // 30)
+        if stride < 2:
+            return self.some
+        kept = np.split((np.arange(rows[-1]) % stride == 0) * 1.0, rows[1:-1])
+        return tuple(b.reweighted(own) for b, own in zip(self.some, kept, strict=True) if own.any())
+
     def reweighted(self, weights: Array) -> Sample:
         """Return the sample with each unit counted `weights` times."""
         batches = (b.reweighted(weights[b.unit]) for b in self.batches if weights[b.unit].any())

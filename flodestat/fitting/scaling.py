@@ -67,6 +67,9 @@ class Scaling:
             indicators = _weights_for(np.eye(design.levels)[trials.level], trials, everything)
         # A constant intercept cannot absorb the mean of a term that varies in time.
         absorbed = unity.any() & (unity == 0) & (varying[unity != 0].all() | ~varying)
+        # Nor, exactly, can any absorb a direct term's. It acts from its mean, unless that would
+        # cloud the meaning of a constant intercept.
+        absorbed &= (design.orders == design.dynamics.order) | varying[unity != 0].all()
         moments = [
             _centre_and_spread(values, trials, centred)
             for values, centred in zip(trials.columns, absorbed, strict=True)
@@ -91,7 +94,7 @@ class Scaling:
     def term_units(self, design: Design) -> Array:
         """Return the factor from each term's coefficient in the engine to the user's."""
         integrated = np.array([isinstance(term, Surface) for term in design.terms])
-        return self.forcing_unit(design.dynamics.order) / self.spreads / self.span**integrated
+        return self.response_spread / self.spreads / self.span ** (design.orders + integrated)
 
     def to_parameters(self, design: Design) -> tuple[Array, Array]:
         """Return the matrix and offset from [theta, coef] to the user's parameters.
@@ -111,7 +114,8 @@ class Scaling:
         ):
             block[row, part] = term.rotation * unit
         for host in np.flatnonzero(self.unity):
-            for term, row, centre in zip(design.terms, rows, self.centres, strict=True):
+            centres = self.centres * (design.orders == order)
+            for term, row, centre in zip(design.terms, rows, centres, strict=True):
                 if centre and isinstance(term, Curve):
                     block[rows[host]] -= self.unity[host] * centre * block[row]
         for level, host in np.argwhere(self.indicators):

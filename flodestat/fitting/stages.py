@@ -106,7 +106,8 @@ class Stages:
         asked = self._options.theta_from
         if not about.n_theta:
             return "little"
-        if asked == "inputs":
+        only_delays = self.design.parameters.pinned[: self.design.n_rates].all()
+        if asked == "inputs" or (asked == "auto" and only_delays):
             return "enough"
         if hides_theta(self.design, self.sample):
             return "nothing"

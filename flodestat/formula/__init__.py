@@ -12,12 +12,14 @@ from flodestat.formula.encoder import Encoder, prepare, prepare_arrays
 from flodestat.formula.labels import Labels, grouping_label
 from flodestat.formula.parsing import linear_constraint
 from flodestat.formula.state import from_state, to_state
+from flodestat.formula.wrappers import Wrapping
 
 __all__ = [
     "Bar",
     "Dataset",
     "Encoder",
     "Labels",
+    "Wrapping",
     "from_state",
     "grouping_label",
     "linear_constraint",

@@ -9,8 +9,9 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from patsy.builtins import C
 from flodestat.formula.factors import Factor, check_width
 from flodestat.formula.model_frame import ModelFrame
 from flodestat.formula.parsing import Expression, Formula, reason, restore
+from flodestat.formula.wrappers import Wrapping
 from flodestat.frames.cleaning import listing
 from flodestat.frames.table import check_size
 from flodestat.numerics.trials import Array
@@ -40,11 +42,17 @@ class Column:
         The name that the columns of one term share, such as ``load``.
     constant : bool
         Whether its coefficient is constant in time.
+    source : str
+        The name of its only input that varies within trials, if it has just one.
+    wrapping : Wrapping or None
+        When it acts. This and `source` serve to build and check the model, and are not saved.
     """
 
     name: str
     term: str
     constant: bool
+    source: str = field(default="", compare=False)
+    wrapping: Wrapping | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,7 @@ class Coding:
     response: Factor
     factors: list[Factor]
     products: dict[Column, Product]
+    held: set[str]
 
     def apply(self, frame: ModelFrame) -> tuple[Array, dict[str, Array]]:
         """Return the response, and the design's columns by name, for new trials."""
@@ -87,14 +96,52 @@ def learn(
     check_width(sum(fewest.values()), widest)
     expanded = _expand(formula, factors)
     check_width(len(expanded), widest)
+    acting = {
+        term: _acting({factors[part]: values[factors[part]] for part in term}, functions)
+        for _, term, _ in expanded
+    }
     for quote in (False, True):  # a column named "x:z" is quoted only beside the term x:z
-        products = {_column(formula, name, term, quote): parts for name, term, parts in expanded}
+        products = {
+            _column(formula, name, term, quote, *acting[term]): parts
+            for name, term, parts in expanded
+        }
         if len({column.name for column in products}) == len(expanded):
             break
-    return Coding(response, list(values), products), observed[0], _multiply(products, values, frame)
+    coding = Coding(response, list(values), products, formula.held)
+    return coding, observed[0], _multiply(products, values, frame)
 
 
-def _column(formula: Formula, name: str, term: tuple[Expression, ...], quote: bool) -> Column:
+def _acting(
+    values: Mapping[Factor, list[Array]], functions: Mapping[str, Any]
+) -> tuple[str, Wrapping | None]:
+    """Return a term's `Column.source` and its wrapping, from the values of its factors."""
+    curves = [f for f, own in values.items() if any(map(_varies, own))]
+    wrappings = {f: found for f in values if (found := f.wrapping(functions))}
+    for factor, wrapping in wrappings.items():
+        name, word = factor.expression.name, max(wrapping.words)
+        if factor not in curves:
+            raise ValueError(
+                f"{name!r} says when an input acts, but {wrapping.source!r} is constant within "
+                f"every trial. Use {word}() only on what varies with time."
+            )
+        if len(wrappings) > 1 or (len(curves) > 1 and word != "direct"):
+            raise ValueError(
+                f"{name!r} is in an interaction with another input that varies with time. "
+                f"Say when their product acts, as in {word}(I(x * z))."
+            )
+        return wrapping.source, wrapping
+    only = curves[0].expression.name if len(curves) == 1 else ""
+    return re.sub(r"^const\((.*)\)$", r"\1", only), None
+
+
+def _column(
+    formula: Formula,
+    name: str,
+    term: tuple[Expression, ...],
+    quote: bool,
+    source: str,
+    wrapping: Wrapping | None,
+) -> Column:
     if not term:
         intercept = "const(1)" if formula.constant_intercept else "Intercept"
         return Column(intercept, intercept, formula.constant_intercept)
@@ -102,6 +149,8 @@ def _column(formula: Formula, name: str, term: tuple[Expression, ...], quote: bo
         restore(name, formula.columns, quote),
         restore(":".join(part.code for part in term), formula.columns, quote),
         any(part.constant for part in term),
+        source,
+        wrapping,
     )
 
 
@@ -156,6 +205,9 @@ def _multiply(
             array = functools.reduce(np.multiply, parts or [np.ones((len(frame.ids), 1))])
         if len(parts) > 1 and not np.isfinite(array).all():
             raise ValueError(f"{column.name!r} is too large to compute. Rescale its variables.")
-        flat = (array[0] == array[0, 0]).all() and (array == array[:, :1]).all()
-        columns[column.name] = np.ascontiguousarray(array[:, :1]) if flat else array
+        columns[column.name] = array if _varies(array) else np.ascontiguousarray(array[:, :1])
     return columns
+
+
+def _varies(array: Array) -> bool:
+    return bool((array[0] != array[0, 0]).any() or (array != array[:, :1]).any())

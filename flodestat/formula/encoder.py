@@ -22,7 +22,7 @@ import pandas as pd
 from flodestat.formula.bars import Bar
 from flodestat.formula.columns import Coding, Column, learn
 from flodestat.formula.dataset import Dataset, freeze
-from flodestat.formula.factors import check_width, find_functions
+from flodestat.formula.factors import check_width, find_names, recoding
 from flodestat.formula.gaps import Repairs
 from flodestat.formula.labels import (
     Labels,
@@ -33,6 +33,7 @@ from flodestat.formula.labels import (
 )
 from flodestat.formula.model_frame import ModelFrame, read_frame
 from flodestat.formula.parsing import parse
+from flodestat.formula.wrappers import WORDS
 from flodestat.frames import arrays
 from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit
 from flodestat.frames.frame import FunctionalDataFrame, as_table
@@ -63,7 +64,9 @@ class Encoder:
     training, trials : ModelFrame, Trials
         The training trials' raw columns, and what the formula made of them.
     functions : dict
-        The functions and modules that the formula takes from the caller's scope.
+        The functions, modules and constants that the formula takes from the caller's scope.
+    words : tuple of str
+        Which of ``lag``, ``held`` and ``direct`` are not functions of the caller's.
     bars : tuple of Bar
         The formula's random terms, for building the model. They are not saved.
     """
@@ -80,6 +83,7 @@ class Encoder:
     training: ModelFrame = field(repr=False)
     trials: Trials = field(repr=False)
     functions: dict[str, Any] = field(repr=False)
+    words: tuple[str, ...] = field(repr=False)
     bars: tuple[Bar, ...] = field(default=(), repr=False)
     _coding: Coding | None = field(default=None, repr=False)
     _packed: dict[str, Any] = field(default_factory=dict, repr=False)
@@ -168,9 +172,9 @@ class Encoder:
             table = as_table(data, self.trial, self.time)
         if shift := clock_shift(self.time, table.units.get(table.time), self.units.get(self.time)):
             table = replace(table, stamps=table.stamps + shift)
-        repairs = Repairs()
-        frame = read_frame(table, self.training, str(self.time), repairs)
-        response, columns = (self._coding or self._relearn(scope)).apply(frame)
+        repairs, coding = Repairs(), self._coding or self._relearn(scope)
+        frame = read_frame(table, self.training, str(self.time), coding.held, repairs)
+        response, columns = coding.apply(frame)
         trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
         coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
         for column, needed in groupings.items():
@@ -186,22 +190,22 @@ class Encoder:
             with contextlib.suppress(Exception):  # it may not exist in this process
                 module = isinstance(packed, str)
                 known[name] = importlib.import_module(packed) if module else pickle.loads(packed)
-        formula = parse(self.formula, self.mentioned)
-        functions = find_functions(formula, {**known, **self.functions}, self.mentioned)
-        coding, response, columns = learn(formula, functions, self.training)
+        formula = parse(self.formula, self.mentioned, self.words)
+        functions = find_names(formula, {**known, **self.functions}, self.mentioned)
         fitted = {c.name: old for c, old in zip(self.columns, self.trials.columns, strict=True)}
-        changed = fitted.keys() ^ columns.keys()
-        if not changed:
-            changed = {name for name, old in fitted.items() if not _same(columns[name], old)}
+        for former in ({}, {"C": recoding}):
+            coding, response, columns = learn(formula, functions | former, self.training)
+            changed = fitted.keys() ^ columns.keys()
+            changed = changed or {name for name in fitted if not _same(columns[name], fitted[name])}
             if not _same(response, self.trials.response):
                 changed.add(self.response)
-        if changed:
-            raise ValueError(
-                f"The formula no longer gives the values of {min(changed)!r} that the model was "
-                "fitted to: a function that it calls has changed. Restore the function, or refit."
-            )
-        self.functions, self._coding = functions, coding
-        return coding
+            if not changed:
+                self.functions, self._coding = functions, coding
+                return coding
+        raise ValueError(
+            f"The formula no longer gives the values of {min(changed)!r} that the model was "
+            "fitted to: a function or a value that it names has changed. Restore it, or refit."
+        )
 
 
 def _same(new: Array, old: Array) -> bool:
@@ -235,7 +239,7 @@ def prepare(
     missing : {"drop", "raise"}
         Whether to work around missing values and count them in the notes, or to refuse them.
     scope : mapping
-        The caller's namespace. Only the functions and modules that the formula names are taken.
+        The caller's namespace. Only what the formula names is taken, and never a column.
     """
     table = as_table(data, trial, time)
     given = tuple(trial) if isinstance(trial, list | tuple) else (trial,)
@@ -276,8 +280,9 @@ def _prepare(
     if missing not in ("drop", "raise"):
         raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
     available = list(table.names)
-    formula = parse(text, available)
-    functions = find_functions(formula, scope, available)
+    words = tuple(w for w in WORDS if not callable(scope.get(w)))
+    formula = parse(text, available, words)
+    functions = find_names(formula, scope, available, len(table.frame))
     name = formula.response.name
     if set(formula.outputs) <= {*formula.inputs, str(table.time)}:
         raise ValueError(
@@ -285,7 +290,7 @@ def _prepare(
             "Remove it from the right-hand side, or choose another response."
         )
     repairs = Repairs(strict=missing == "raise")
-    frame = read_frame(table, formula, str(table.time), repairs)
+    frame = read_frame(table, formula, str(table.time), formula.held, repairs)
     coding, response, values = learn(formula, functions, frame)
     if (np.fmin.reduce(response, axis=1) == np.fmax.reduce(response, axis=1)).all():
         raise ValueError(
@@ -314,6 +319,7 @@ def _prepare(
         training=frame,
         trials=trials,
         functions=functions,
+        words=words,
         bars=formula.bars,
         _coding=coding,
     )

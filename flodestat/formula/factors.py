@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import builtins
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -17,43 +18,58 @@ from patsy.builtins import C, I
 
 from flodestat.formula.labels import match_levels
 from flodestat.formula.model_frame import ModelFrame
-from flodestat.formula.parsing import SPECIAL, Expression, Formula, reason, unknown
+from flodestat.formula.parsing import Expression, Formula, reason, unknown
+from flodestat.formula.wrappers import WORDS, Wrapping
 from flodestat.frames.cleaning import factorize, show
+from flodestat.frames.frame import FunctionalDataFrame
 from flodestat.numerics.trials import Array
 
 MAX_COLUMNS = 100
 
 
-def _mark(data: Any, contrast: Any = None, levels: Any = None) -> Any:
-    """Mark values as categories, in place of any coding that they already have."""
+# The caller's scope cannot replace these.
+OWN = {"np": np, "C": C, "I": I, "const": I}
+
+
+def recoding(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+    """``C`` as it was in the fits of flodestat 0.1, where it dropped an inner call's coding."""
     return C(C(data).data, contrast, levels)
 
 
-# The caller's scope cannot replace these.
-_OWN = {"np": np, "C": _mark, "I": I, **dict.fromkeys(SPECIAL, I)}
-
-
-def find_functions(
-    formula: Formula, scope: Mapping[str, Any], available: Sequence[str]
+def find_names(
+    formula: Formula, scope: Mapping[str, Any], available: Sequence[str], rows: int | None = None
 ) -> dict[str, Any]:
-    """Return the functions and modules that a formula takes from the caller's scope."""
+    """Return the functions, modules and constants that a formula takes from the caller's scope.
+
+    Constants are copied. Nothing is one that could be a column of a table of so many `rows`.
+    """
     lookups = (pair for part in (formula.response, *formula.factors) for pair in part.lookups)
-    wanted = {name: called for name, called in lookups if name not in _OWN}
-    functions = {}
+    wanted = {name: called for name, called in lookups if name not in OWN}
+    found = {}
     for name, called in wanted.items():
         value = scope.get(name)
         if callable(value) or isinstance(value, ModuleType):
-            functions[name] = value
-        elif name in patsy.builtins.__all__ or callable(getattr(builtins, name, None)):
+            found[name] = value
+        elif name in patsy.builtins.__all__ or (
+            callable(getattr(builtins, name, None)) and (called or name not in scope)
+        ):
             continue
         elif called and name not in scope:
             raise ValueError(
                 f"The formula calls {name!r}, which is not defined here. Define or import it "
                 "first; numpy's functions are always there, as in np.log(x)."
             )
-        else:
+        elif name not in scope or _like_a_column(value, rows):
             raise unknown(name, available)
-    return functions
+        else:
+            found[name] = copy.deepcopy(value)
+    return found
+
+
+def _like_a_column(value: Any, rows: int | None) -> bool:
+    if isinstance(value, pd.Series | pd.DataFrame | FunctionalDataFrame):
+        return True
+    return pd.api.types.is_list_like(value) and (not isinstance(value, Sized) or len(value) == rows)
 
 
 def check_width(count: int, widest: str = "") -> None:
@@ -85,13 +101,13 @@ class Factor:
     def learn(self, frame: ModelFrame, functions: Mapping[str, Any]) -> list[Array]:
         """Return the values on the training trials, from which `center` and its kin learn."""
         if self.expression.plain:
-            values, levels = self._raw(frame, self.expression.name)
+            values, levels = self._raw(frame, self.expression.columns[0][1])
             self.levels = None if levels is None else tuple(levels)
             return [values]
         with self._reporting():
-            factor = patsy.EvalFactor(self.expression.code)
+            factor = patsy.EvalFactor(self.expression.inner)
             state: dict[str, Any] = {}
-            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([_OWN, functions]))
+            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([functions, OWN]))
             for number in range(passes):
                 rows = frame.observed() if self.response else frame.rows()
                 factor.memorize_chunk(state, number, self._data(frame, rows))
@@ -112,7 +128,7 @@ class Factor:
         if self.response and not (frame.outputs and frame.observed().any()):
             return [np.full(frame.shape, np.nan)]
         if self.expression.plain:
-            return [self._raw(frame, name)[0]]
+            return [self._raw(frame, self.expression.columns[0][1])[0]]
         cells = self._cells(frame)
         values, levels, _ = self._evaluate(frame, cells, self._data(frame, cells))
         if (levels is None, values.shape[1]) != (self.levels is None, self.width):
@@ -124,6 +140,17 @@ class Factor:
         if levels is None:
             return columns
         return [match_levels(columns[0], levels, self.levels, name, frame.describe)]
+
+    def wrapping(self, functions: Mapping[str, Any]) -> Wrapping | None:
+        """Return the expression's wrapping, with the values of its arguments."""
+        if (found := self.expression.wrapping) is None:
+            return None
+        scope, source = patsy.EvalEnvironment([OWN, functions]), found.source
+        with self._reporting():
+            delay, upto = (code and scope.eval(code) for code in (found.delay, found.upto))
+        for placeholder, name in self.expression.columns:
+            source = source.replace(placeholder, name)
+        return Wrapping(source, found.words, delay, upto)
 
     def _raw(self, frame: ModelFrame, name: str) -> tuple[Array, pd.Index | None]:
         if self.response:
@@ -161,9 +188,11 @@ class Factor:
             text = reason(error)
             for placeholder, name in self.expression.columns:
                 text = text.replace(placeholder, name)
+            remedy = "Correct it, or compute it as a column of the data."
+            for word in dict(self.expression.lookups).keys() & WORDS:
+                remedy = f"It calls your own function {word!r}: rename that to get flodestat's."
             raise ValueError(
-                f"The formula's {self.expression.name!r} cannot be evaluated ({text}). "
-                "Correct it, or compute it as a column of the data."
+                f"The formula's {self.expression.name!r} cannot be evaluated ({text}). {remedy}"
             ) from error
 
     def _evaluate(

@@ -74,15 +74,18 @@ class ModelFrame:
         return self.describe(mask.any(axis=1, keepdims=True))
 
 
-def read_frame(table: Table, like: Formula | ModelFrame, time: str, repairs: Repairs) -> ModelFrame:
+def read_frame(
+    table: Table, like: Formula | ModelFrame, time: str, held: set[str], repairs: Repairs
+) -> ModelFrame:
     """Read the trials that a formula is fitted to, or new ones as a training frame's were.
 
-    The formula knows the time column as `time`.
+    The formula knows the time column as `time`. Gaps in the inputs that are `held` get the value
+    before them.
     """
     training = like if isinstance(like, ModelFrame) else None
     response = like.response.name if isinstance(like, Formula) else None
     names = {**table.names, time: table.time}
-    inputs, levels, gaps = _read_inputs(table, names, like)
+    inputs, levels, gaps = _read_inputs(table, names, like, held)
     complete = all(name in names for name in like.outputs)
     outputs = {name: table.numbers(names[name]) for name in like.outputs if complete}
     gappy = {name: values for name, values in inputs.items() if len(gaps[name])}
@@ -117,8 +120,9 @@ def read_frame(table: Table, like: Formula | ModelFrame, time: str, repairs: Rep
         elif values.ndim == 2:
             values, note = values[table.count(used) > 0], "Filled {} from its trial."
         else:
-            values = place(values, linear=name not in levels)
-            note = "Bridged {} with the level before." if name in levels else "Bridged {} linearly."
+            before = "level" if name in levels else "value" * (name in held)
+            values = place(values, linear=not before)
+            note = f"Bridged {{}} with the {before} before." if before else "Bridged {} linearly."
             count += 0 if absent is None else int(absent.sum())
         if count:
             where = table.describe(filled[0]) if len(filled) else frame.describe(absent)
@@ -142,7 +146,7 @@ def read_frame(table: Table, like: Formula | ModelFrame, time: str, repairs: Rep
 
 
 def _read_inputs(
-    table: Table, names: dict[str, Any], like: Formula | ModelFrame
+    table: Table, names: dict[str, Any], like: Formula | ModelFrame, held: set[str]
 ) -> tuple[dict[str, Array], dict[str, pd.Index], dict[str, Array]]:
     """Return the inputs, the levels of the factors among them, and the rows that each lacked.
 
@@ -168,7 +172,7 @@ def _read_inputs(
         if measured and not curve and (by_trial := table.per_trial(values)) is not None:
             values = by_trial[:, None]
         elif len(gaps[name]):
-            bridge(table, values, gaps[name], linear=not factor)
+            bridge(table, values, gaps[name], linear=not (factor or name in held))
         inputs[name] = values
         check_size(len(table.ids), table.sizes.max(), _count_curves(inputs))
     return inputs, levels, gaps

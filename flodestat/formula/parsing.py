@@ -10,7 +10,7 @@ import ast
 import functools
 import re
 import symtable
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,9 @@ import patsy
 from patsy.parse_formula import parse_formula
 
 from flodestat.formula.bars import Bar, nested, without_bars
+from flodestat.formula.wrappers import Wrapping, unwrap
 from flodestat.frames.cleaning import not_a_column
 from flodestat.numerics.trials import Array
-
-#: Calls that say how a term acts, and leave its values as they are. `_expression` checks
-#: their arguments, and records them on the `Expression`.
-SPECIAL = ("const",)
 
 _PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
 
@@ -48,6 +45,7 @@ class Expression:
         Its other names, and whether each is called.
     constant : bool
         Whether it calls ``const``.
+    wrapping : Wrapping or None
     """
 
     code: str
@@ -55,16 +53,22 @@ class Expression:
     columns: tuple[tuple[str, str], ...]
     lookups: tuple[tuple[str, bool], ...] = ()
     constant: bool = False
+    wrapping: Wrapping | None = None
+
+    @property
+    def inner(self) -> str:
+        """The code that gives its values."""
+        return self.code if self.wrapping is None else self.wrapping.source
 
     @property
     def plain(self) -> bool:
-        """Whether it is just a column."""
-        return self.code == self.columns[0][0]
+        """Whether its values are just a column's."""
+        return self.inner == self.columns[0][0]
 
     @property
     def subject(self) -> str | None:
         """The column that it hands on as it is, as ``x``, ``const(x)`` and ``C(x, Sum)`` do."""
-        passed = re.match(r"(?:(?:const|C)\()*_column\d+_(?:$|[,)])", self.code)
+        passed = re.match(r"(?:(?:const|C)\()*_column\d+_(?:$|[,)])", self.inner)
         return self.columns[0][1] if passed else None
 
 
@@ -88,6 +92,12 @@ class Formula:
     def inputs(self) -> list[str]:
         """The columns that the right-hand side uses."""
         return list(dict.fromkeys(name for factor in self.factors for _, name in factor.columns))
+
+    @property
+    def held(self) -> set[str]:
+        """Those of them that keep their value between samples."""
+        held = (f for f in self.factors if f.wrapping and "held" in f.wrapping.words)
+        return {name for factor in held for _, name in factor.columns}
 
     @property
     def outputs(self) -> list[str]:
@@ -117,8 +127,8 @@ def _split(code: str) -> tuple[list[list[str]], list[list[str]], str | None]:
     return left, right, powered
 
 
-def parse(text: str, available: Sequence[str]) -> Formula:
-    """Parse a formula about a table with the given columns. Nothing is evaluated."""
+def parse(text: str, available: Sequence[str], words: Collection[str]) -> Formula:
+    """Parse a formula about these columns, taking these `wrappers.WORDS` as ours."""
     if not isinstance(text, str):
         raise TypeError(
             f'The formula must be a string such as "paw ~ biceps", not {type(text).__name__}.'
@@ -140,8 +150,9 @@ def parse(text: str, available: Sequence[str]) -> Formula:
         right = [[], *(term for term in right if term not in ([], ["const(1)"]))]
     if any("const(1)" in term for term in (*left, *right)):
         raise ValueError("const(1) is a term of its own. For const(1):x, write const(x).")
-    terms = tuple(tuple(_expression(code, columns, available) for code in term) for term in right)
-    responses = [_expression(code, columns, available) for term in left for code in term]
+    expression = functools.partial(_expression, columns=columns, available=available, words=words)
+    terms = tuple(tuple(map(expression, term)) for term in right)
+    responses = [expression(code) for term in left for code in term]
     if powered:
         name = restore(powered, columns)
         raise ValueError(f"In a formula, {name}**2 means just {name}. Write I({name}**2).")
@@ -149,6 +160,8 @@ def parse(text: str, available: Sequence[str]) -> Formula:
         raise ValueError(
             f'The formula {text!r} must have one response before "~", as in "paw ~ biceps".'
         )
+    if responses[0].wrapping:
+        raise ValueError(f"{responses[0].name!r} says when an input acts. Put it after the '~'.")
     if not terms:
         raise ValueError(f"The formula {text!r} has no terms. Add an input, or keep the intercept.")
     bars = tuple(
@@ -191,7 +204,8 @@ def _varying(
         if bare(term) not in names:
             raise ValueError(
                 f"{restore(':'.join(term), columns)!r} is a random term but not a fixed one. A "
-                "group's curve is its departure from the population's, so add it as a fixed term."
+                "group's curve is its departure from the population's, so add it as a fixed term, "
+                "or spell it as one of those is."
             )
         found.append((names[bare(term)], constant))
     return tuple(found)
@@ -234,7 +248,9 @@ def restore(code: str, columns: Sequence[str], quote: bool = False) -> str:
     return _PLACEHOLDER.sub(replace, code)
 
 
-def _expression(code: str, columns: Sequence[str], available: Sequence[str]) -> Expression:
+def _expression(
+    code: str, columns: Sequence[str], available: Sequence[str], words: Collection[str] = ()
+) -> Expression:
     """Parse one of a formula's factors, refusing Python that does not mean what was intended."""
     shown = restore(code, columns)
     used = {match[0]: columns[int(match[1])] for match in _PLACEHOLDER.finditer(code)}
@@ -268,20 +284,27 @@ def _expression(code: str, columns: Sequence[str], available: Sequence[str]) -> 
                 f"In {shown!r}, const takes one variable. Write const(x) + const(z) for two "
                 "coefficients, or const(I(x + z)) for arithmetic."
             )
-    free = [s.get_name() for s in symbols if not s.is_assigned() and s.get_name() not in used]
+    wrapping = unwrap(tree, words, shown)
+    taken = {*used, *(wrapping.words if wrapping else ())}
+    if wrapping and _PLACEHOLDER.search(f"{wrapping.delay} {wrapping.upto}"):
+        raise ValueError(
+            f"In {shown!r}, the delay must be one number for all trials, not a column."
+        )
+    free = [s.get_name() for s in symbols if not s.is_assigned() and s.get_name() not in taken]
     lookups = {name: bool(re.search(rf"(?<![\w.]){name}(\.\w+)*\(", code)) for name in free}
     if not used:
         if names := [name for name, called in lookups.items() if not called]:
             raise unknown(names[0], available)
         raise ValueError(f"The formula's {shown!r} uses no column of the data. Remove it.")
-    return Expression(code, shown, tuple(used.items()), tuple(lookups.items()), bool(consts))
+    found = tuple(used.items()), tuple(lookups.items())
+    return Expression(code, shown, *found, bool(consts), wrapping)
 
 
 def unknown(name: str, available: Sequence[str]) -> ValueError:
     """Return the error for a name that is neither a column nor a function."""
     return ValueError(
-        f"In the formula, {not_a_column(name, available)} A formula takes no variables from "
-        "outside the data: add it as a column, or write its value in."
+        f"In the formula, {not_a_column(name, available)} A formula takes no columns from "
+        "outside the data, so add it to them."
     )
 
 

@@ -32,6 +32,8 @@ _RAW = [{"name": "json", "values": "array", "levels": "index?"}]
 SCHEMA = {
     "formula": "json",
     "mentioned": ["json"],  # the names in it that are columns
+    "words": ["json"],  # as in `Encoder`; not in version 1
+    "constants": {"*": "label"},  # plain values that it names, lists as tuples; likewise
     "response": "json",
     "trial": ["label"],  # the names of the columns that identify a trial
     "time": "label",
@@ -80,6 +82,11 @@ def to_state(encoder: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[s
     frame, trials = encoder.training, encoder.trials
     columns = zip(encoder.columns, trials.columns, strict=True)
     state = vars(encoder) | {
+        "constants": {
+            name: plain
+            for name, value in encoder.functions.items()
+            if (plain := _plain(value)) is not None
+        },
         "axis": vars(frame.axis),
         "nodes": {**vars(trials), "inserted": frame.inserted},
         "columns": [{**vars(column), "values": values} for column, values in columns],
@@ -91,6 +98,16 @@ def to_state(encoder: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[s
         "notes": dataset.notes,
     }
     return _convert(SCHEMA, state, ways), dict(stored.values())
+
+
+def _plain(value: Any) -> Any:
+    """Return a number, a text or a tuple of such as the file can hold it, or else None."""
+    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.api.extensions.ExtensionArray):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        items = tuple(map(_plain, value))
+        return None if any(item is None for item in items) else items
+    return value if isinstance(value, str | int | float) else None
 
 
 def from_state(
@@ -106,7 +123,9 @@ def from_state(
     get = functools.cache(lambda key: np.asarray(arrays[key]))  # an archive reads anew each time
     ways: dict[str, Any] = {"array": get, "index": index, "label": decode_value}
     try:
-        encoder, dataset = _restore(_convert(SCHEMA, meta, ways), scope)
+        encoder, dataset = _restore(
+            _convert(SCHEMA, {"words": [], "constants": {}, **meta}, ways), scope
+        )
         _check_shapes(encoder.training, dataset)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(
@@ -136,7 +155,9 @@ def _restore(state: dict[str, Any], scope: Mapping[str, Any]) -> tuple[Encoder, 
             word: scope[word]
             for word in re.findall(r"\w+", state["formula"])
             if callable(scope.get(word)) or isinstance(scope.get(word), ModuleType)
-        },
+        }
+        | state["constants"],
+        words=tuple(state["words"]),
     )
     return encoder, Dataset(trials, ids, labels, tuple(state["notes"]), rows["index"], cells)
 

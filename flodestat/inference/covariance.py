@@ -63,7 +63,7 @@ class Smoother:
 
     def holding(self, held: Array) -> Smoother:
         """Return the same with some entries of theta taken as known."""
-        return replace(self, linear=replace(self.linear, held=held))
+        return replace(self, linear=replace(self.linear, held=held | self.linear.held))
 
     @property
     def penalty(self) -> Array:
@@ -119,7 +119,7 @@ def _refitted(smoother: Smoother) -> Array | None:
     if not (moves and sample.grouped and sample.clusters <= _REFITTED_GROUPS):
         return None
     refit = WarmRefit(linear.design, sample, estimate, smoother.relief, refit_theta=True)
-    replicator = Replicator(sample, linear.design.levels, refit)
+    replicator = Replicator(linear.design, sample, refit)
     cluster = np.arange(sample.units) % sample.clusters
     draws = [replicator.replicate((cluster != out) * 1) for out in range(sample.clusters)]
     return None if any(isinstance(draw, Failure) for draw in draws) else np.array(draws)

@@ -117,9 +117,10 @@ class WarmRefit:
 class Replicator:
     """Runs replicates, after checking that each holds every level and informs every column."""
 
-    def __init__(self, sample: Sample, levels: int, refit: Refit) -> None:
+    def __init__(self, design: Design, sample: Sample, refit: Refit) -> None:
         self._refit, self._grams = refit, identifiability.unit_grams(sample)
-        self._levels = np.zeros((sample.units, levels))
+        self._alike = identifiability.alike_columns(design, sample)
+        self._levels = np.zeros((sample.units, design.levels))
         for batch in sample.batches:
             self._levels[batch.unit, batch.level] = 1.0
 
@@ -138,9 +139,9 @@ class Replicator:
         if not present.all():
             return Failure(level=int(present.argmin()))
         gram = np.tensordot(counts, self._grams, 1)
-        dependence = identifiability.first_dependence(gram, np.arange(len(gram)))
-        if dependence is not None:
-            return Failure(column=dependence.column)
+        for alike in self._alike:
+            if (dependence := identifiability.first_dependence(gram, alike)) is not None:
+                return Failure(column=dependence.column)
         try:
             draw = self._refit(counts)
         except np.linalg.LinAlgError:

@@ -51,7 +51,7 @@ def simulated(
     def draw(batch: Batch) -> Array:
         path = new.path(batch)
         own = nesting.own_coef(0 * estimate.coef, groups, [-1 - code for code in batch.path])
-        drawn = replace(path, forcing=path.forcing + path.flow.forcing(batch, own))
+        drawn = replace(path, coef=path.coef + own)
         return np.stack([path.position, drawn.with_effects(effects[batch.unit]).position], -1)
 
     mean, drawn = np.moveaxis(new.map(draw), -1, 0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flodestat.inference.covariance import COV_TYPES, Smoother
-from flodestat.inference.hypotheses import term_test
+from flodestat.inference.hypotheses import f_pvalue, term_test
 from flodestat.numerics.trials import Array
 
 _VAGUE = 0.2  # the relative error that a rate may give the coefficients
@@ -44,6 +44,11 @@ class Uncertainty:
     def covariance(self) -> Array:
         """The whole covariance."""
         return self.sampling + self.smoothing
+
+    def evident(self, columns: Sequence[int], level: float) -> bool:
+        """Say whether the test of any of these columns rejects at a significance level."""
+        statistics, freedom = self.tests[list(columns)].T
+        return bool((f_pvalue(statistics, freedom, self.df) < level).any())
 
 
 def assess(

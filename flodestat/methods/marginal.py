@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from flodestat.fitting.estimate import Options
 from flodestat.fitting.resolution import too_coarse
 from flodestat.fitting.sample import Sample
@@ -26,6 +28,9 @@ class Marginal(Method):
     ) -> Outcome:
         """Run the stages, on a basis that is doubled for as long as it is too small."""
         design = spec.design
+        if design.delays and options.fixed is not None:
+            design = replace(design, known_rates=options.fixed)
+            options = replace(options, fixed=None)
         while True:
             stages = Stages(design, sample, options)
             size = max((design.terms[column].n_basis for column in design.curves), default=0)
@@ -41,6 +46,7 @@ class Marginal(Method):
         """Count theta, the variances and the coefficients that have no prior."""
         design = smoother.linear.design
         count = 1.0 + len(design.random_penalties) + smoother.linear.n_theta
+        count -= design.parameters.pinned.sum()
         return count + len(design.penalties) + int((~design.penalties.any(axis=0)).sum())
 
     def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:

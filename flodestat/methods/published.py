@@ -36,6 +36,7 @@ class Published(Method):
             spec.model: not design.dynamics.order,
             f"order={design.dynamics.order}": design.dynamics.order > 1,
             "random terms such as (1 | subject)": design.groupings,
+            "lag(), held() or direct()": design.timings,
             "alpha_by": design.levels > 1,
             "const() terms": any(term.n_basis == 1 for term in design.terms),
             "weighting='equal'": options.weighting == "equal",

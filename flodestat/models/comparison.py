@@ -19,6 +19,7 @@ from flodestat.models.fconc import FConc
 from flodestat.models.fhist import FHist
 from flodestat.models.flode import Flode
 from flodestat.models.model import Model
+from flodestat.models.timings import UnsupportedError
 from flodestat.numerics.trials import Array
 from flodestat.records.spec import Spec
 from flodestat.results.tables import Report, TextTable, number
@@ -130,7 +131,7 @@ def compare(
         As in `Flode.cross_validate`.
     models : list of str, optional
         Some of ``flode``, ``fhist``, ``fconc``, ``fhist+initial`` and ``fconc+initial``; by
-        default all. The row ``mean`` is always there.
+        default all that take the formula. The row ``mean`` is always there.
     variants : dict, optional
         More rows, each a name and its options: ``{"order 2": {"order": 2}}``. Besides the
         arguments of ``from_formula`` and ``fit``, the options may hold another ``formula``, and
@@ -161,7 +162,7 @@ def compare(
         rows[name] = dict(own)
     if not rows:
         raise ValueError("There is nothing to compare. Name some `models` or `variants`.")
-    built, notes = _build_all(formula, data, rows, options)
+    built, notes = _build_all(formula, data, rows, options, optional=models is None)
     first = next(iter(built.values()))[0]
     labels = cross_validation.assign_folds(first, folds, rng, hold_out)
     held = cross_validation.predict_folds(built, labels, n_jobs)
@@ -176,7 +177,11 @@ def compare(
 
 
 def _build_all(
-    formula: str, data: Any, rows: dict[str, dict[str, Any]], options: dict[str, Any]
+    formula: str,
+    data: Any,
+    rows: dict[str, dict[str, Any]],
+    options: dict[str, Any],
+    optional: bool,
 ) -> tuple[dict[str, tuple[Spec, Options]], list[str]]:
     built: dict[str, tuple[Spec, Options]] = {}
     notes = []
@@ -190,6 +195,9 @@ def _build_all(
                     continue
             built[name] = _build(formula, data, own, options)
         except ValueError as error:
+            if optional and built and name in _ROWS and isinstance(error, UnsupportedError):
+                notes.append(f"{name} is left out, since it does not take this formula's timing.")
+                continue
             raise ValueError(f"Model {name!r} cannot be built. {error}") from error
     first, *others = built
     for name in others:

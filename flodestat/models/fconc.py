@@ -31,6 +31,8 @@ class FConc(Model):
     (50, 2)
     """
 
+    _timing_words = ("lag", "held")
+
     def __init__(
         self,
         endog: Any,
@@ -59,12 +61,13 @@ class FConc(Model):
         random_effects: bool = True,
         missing: str = "drop",
         initial: bool = False,
+        eval_env: Any = 0,
     ) -> FConc:
         """Build the model from a formula.
 
         Parameters
         ----------
-        formula, data, trial, time, groups, n_basis, random_effects, missing
+        formula, data, trial, time, groups, n_basis, random_effects, missing, eval_env
             As in `Flode.from_formula`.
         initial : bool
             Whether to add each trial's first observed response as a covariate, ``initial``.
@@ -74,7 +77,7 @@ class FConc(Model):
         FConc
         """
         model, table = cls._from_formula(
-            formula, data, {"groups": groups}, trial=trial, time=time, missing=missing
+            formula, data, {"groups": groups}, eval_env, trial=trial, time=time, missing=missing
         )
         model._specify(table, Static(), n_basis, random_effects, initial=initial)
         return model

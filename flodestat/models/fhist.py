@@ -69,12 +69,13 @@ class FHist(Model):
         missing: str = "drop",
         initial: bool = False,
         max_lag: Any = None,
+        eval_env: Any = 0,
     ) -> FHist:
         """Build the model from a formula.
 
         Parameters
         ----------
-        formula, data, trial, time, groups, random_effects, missing
+        formula, data, trial, time, groups, random_effects, missing, eval_env
             As in `Flode.from_formula`. Here ``const(x)`` is a constant effect of the present x.
         n_basis : int, optional
             The number of splines in each direction: by default 15, fewer on a short grid.
@@ -88,7 +89,7 @@ class FHist(Model):
         FHist
         """
         model, table = cls._from_formula(
-            formula, data, {"groups": groups}, trial=trial, time=time, missing=missing
+            formula, data, {"groups": groups}, eval_env, trial=trial, time=time, missing=missing
         )
         model._build(table, n_basis, random_effects, initial, max_lag)
         return model

@@ -18,8 +18,7 @@ class Flode(Model):
     .. math:: y_i'(t) = -\alpha y_i(t) + \delta_i(t) + \sum_p B_p(t) x_{ip}(t)
 
     The response is :math:`y_i` plus noise, and :math:`\delta_i` is a smooth trial effect that
-    includes a level. Most
-    users start from `from_formula`; the constructor takes arrays.
+    includes a level. Most users start from `from_formula`; the constructor takes arrays.
 
     Parameters
     ----------
@@ -41,6 +40,8 @@ class Flode(Model):
     >>> round(res.alpha)
     3
     """
+
+    _timing_words = ("lag", "held", "direct")
 
     def __init__(
         self,
@@ -75,6 +76,7 @@ class Flode(Model):
         shrinkage: float = SHRINKAGE,
         order: int = 1,
         alpha_by: Any = None,
+        eval_env: Any = 0,
     ) -> Flode:
         """Build the model from a formula.
 
@@ -84,7 +86,8 @@ class Flode(Model):
             A patsy formula, such as ``"paw ~ biceps + triceps"``. Every column of its design
             gets a coefficient function, or a constant if wrapped in ``const()``. A formula is
             Python code, and is evaluated here. Terms such as ``(1 + biceps | mouse)`` give each
-            mouse curves of its own, as in lme4.
+            mouse curves of its own, as in lme4. An input in ``lag()`` acts late, one in ``held()``
+            keeps its value between samples, and one in ``direct()`` acts on the response at once.
         data : FunctionalDataFrame or DataFrame
             A DataFrame has a row for each trial and time.
         trial : str or list of str
@@ -108,6 +111,9 @@ class Flode(Model):
             A trial-level factor, each level of which gets its own alpha. If the formula has an
             intercept but not this factor, each level after the first also gets a constant
             ``offset``, so that the alphas do not depend on the origin of the response's scale.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula's functions and constants are found: so many calls above yours, -1
+            for nowhere, or this namespace. Columns are only ever taken from `data`.
 
         Returns
         -------
@@ -115,7 +121,7 @@ class Flode(Model):
         """
         labels = {"groups": groups, "alpha_by": alpha_by}
         model, table = cls._from_formula(
-            formula, data, labels, trial=trial, time=time, missing=missing
+            formula, data, labels, eval_env, trial=trial, time=time, missing=missing
         )
         model._build(table, n_basis, random_effects, shrinkage, order)
         return model

@@ -9,6 +9,7 @@ from flodestat._arguments import flag, whole
 from flodestat._scope import caller_scope
 from flodestat.formula import Dataset, Encoder, prepare
 from flodestat.models import cross_validation, running
+from flodestat.models.timings import timings
 from flodestat.records.conditions import Conditions
 from flodestat.records.groupings import Groupings, straddling
 from flodestat.records.spec import (
@@ -33,13 +34,14 @@ class Model:
 
     _default_basis = 20
     _largest_basis = MAX_BASIS
+    _timing_words: tuple[str, ...] = ()
 
     @classmethod
     def _from_formula(
-        cls: type[M], formula: str, data: Any, labels: dict[str, Any], **options: Any
+        cls: type[M], formula: str, data: Any, labels: dict[str, Any], eval_env: Any, **options: Any
     ) -> tuple[M, Prepared]:
         """Return a model that is yet to be specified, and its data."""
-        table = prepare(formula, data, labels=labels, scope=caller_scope(), **options)
+        table = prepare(formula, data, labels=labels, scope=caller_scope(eval_env), **options)
         return cls.__new__(cls), table
 
     def _specify(
@@ -59,6 +61,7 @@ class Model:
         constant, and all others a coefficient function.
         """
         encoder, dataset = table
+        timed = tuple(timings(encoder, type(self).__name__, self._timing_words))
         step = encoder.step / (encoder.time_range[1] - encoder.time_range[0])
         size = self._basis_size(n_basis, encoder, step)
         curve = Curve.smooth(size, shrinkage)
@@ -76,7 +79,7 @@ class Model:
             random += [TrialCurve(Curve.random(size)), TrialLevel()]
         groupings = Groupings.of(encoder.bars, dataset)
         random += groupings.effects(encoder, terms, size)
-        design = Design(dynamics, tuple(terms), tuple(random), step, len(conditions.levels))
+        design = Design(dynamics, tuple(terms), tuple(random), step, len(conditions.levels), timed)
         self._spec = Spec(
             type(self).__name__,
             encoder,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from flodestat.fitting.identifiability import Dependence
 from flodestat.fitting.projection import Propagation
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
-from flodestat.inference.hypotheses import f_pvalue
 from flodestat.inference.uncertainty import Uncertainty
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
@@ -34,7 +34,8 @@ def examine(spec: Spec, sample: Sample, scaling: Scaling) -> list[str]:
         raise ValueError(_dependence(spec, diagnosis.dependence, scaling, round(sample.trials)))
     notes = []
     for column, windows in diagnosis.windows.items():
-        spans = scaling.origin + scaling.span * np.array(windows)
+        delay = spec.design.delay(column, spec.design.parameters.lower)
+        spans = scaling.origin + scaling.span * np.minimum(np.array(windows) + delay, 1.0)
         notes.append(
             f"The data do not determine the coefficient of {spec.names[column]!r} from "
             f"{_listed(spans)}, where it is the same in all trials or follows other terms; the "
@@ -109,7 +110,7 @@ def about_fit(fit: Fit, sample: Sample, coarse: int | None) -> list[str]:
             f"The fit did not converge (maxiter={fit.options.maxiter}), so the estimates may "
             "be off. Raise maxiter, or simplify the model."
         )
-    if estimate.theta_estimated:
+    if fit.rates_from not in (None, "fixed"):
         notes += _about_rates(spec, estimate.theta) + _about_evidence(fit, sample)
     if estimate.contest is not None and disagrees(estimate.contest):
         notes.append(_about_disagreement(fit, estimate.contest))
@@ -132,9 +133,8 @@ def _about_rates(spec: Spec, theta: np.ndarray) -> list[str]:
     design, notes = spec.design, []
     values = theta * design.parameters.units(spec.span)
     shares = theta / design.parameters.upper
-    for name, value, share, fast in zip(
-        spec.theta_names, values, shares, design.too_fast(theta), strict=True
-    ):
+    rows = zip(spec.theta_names, values, shares, design.too_fast(theta), strict=True)
+    for name, value, share, fast in islice(rows, design.n_rates):
         if share < 1e-12:
             notes.append(
                 f"{name} ended on its lower bound of 0, so its interval is approximate. The "
@@ -156,12 +156,11 @@ def _about_evidence(fit: Fit, sample: Sample) -> list[str]:
     found = spec.describe(estimate.theta)
     if estimate.theta_from == "inputs":
         spread = np.sqrt(errors.covariance.diagonal()[: estimate.theta.size])
-        rough = spread * design.parameters.slopes(estimate.theta) > _ROUGH
+        rough = (spread * design.parameters.slopes(estimate.theta))[: design.n_rates] > _ROUGH
         rough |= identifiability.hides_theta(design, sample)
         columns = enumerate(spec.trials.columns)
         telling = [p for p, values in columns if values.shape[1] > 1 or p not in design.curves]
-        statistics, freedom = errors.tests[telling].T
-        evident = (f_pvalue(statistics, freedom, errors.df) < 0.05).any()
+        evident = errors.evident(telling, 0.05)
         if evident and (not rough.any() or design.too_fast(estimate.theta).any()):
             return []
         return [
@@ -190,7 +189,7 @@ def _about_disagreement(fit: Fit, contest: Contest) -> str:
     found = "The inputs' average effects differ between the two weightings"
     if (contest.other_theta != estimate.theta).any():
         found = (
-            "The two weightings disagree, on the rates or on an input's average effect: "
+            "The two weightings disagree, on the dynamics or on an input's average effect: "
             f"{estimate.weighting} gives "
             f"{spec.describe(estimate.theta)} and {other} gives "
             f"{spec.describe(contest.other_theta)}"
@@ -216,7 +215,8 @@ def _about_basis(spec: Spec, column: int) -> str:
 def untestable(fit: Fit, sample: Sample) -> tuple[Uncertainty, list[str]]:
     """Withhold the tests of terms that rest on a single cluster, and say why."""
     spec, errors = fit.spec, fit.uncertainty
-    lone = set(identifiability.lone_columns(sample) if fit.options.cov_type == "cluster" else ())
+    clustered = fit.options.cov_type == "cluster"
+    lone = identifiability.lone_columns(spec.design, sample) if clustered else set()
     lone = (lone - set(np.flatnonzero(fit.scaling.unity))) or lone  # centring involves these
     if not lone:
         return errors, []

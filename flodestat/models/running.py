@@ -17,6 +17,7 @@ from flodestat.inference.uncertainty import assess
 from flodestat.methods import METHODS
 from flodestat.models import notes
 from flodestat.models.inspection import inspect
+from flodestat.models.timing_notes import about_timing
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Trials
 from flodestat.records.fit import Fit
@@ -108,6 +109,7 @@ def results(
         errors, withheld = notes.untestable(fit, sample)
         found = [
             *inspect(fit),
+            *about_timing(fit, sample),
             *notes.about_fit(fit, sample, outcome.coarse),
             *withheld,
             *notes.about_data(spec),

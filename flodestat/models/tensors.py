@@ -43,12 +43,10 @@ class DesignTensors:
 
 def design_tensors(spec: Spec, theta: Array) -> DesignTensors:
     """Return the tensors at the engine's theta."""
-
-    def unrotated(size: int) -> Curve:
-        return Curve(size, np.eye(size), np.empty((0, size)))
-
-    terms = tuple(unrotated(term.n_basis) for term in spec.design.terms)
-    effects = TrialCurve(unrotated(spec.design.n_basis))
+    if spec.design.delays:
+        raise ValueError("The design depends on the delays too. Write them in, as in lag(x, 0.05).")
+    terms = tuple(Curve.splines(term.n_basis) for term in spec.design.terms)
+    effects = TrialCurve(Curve.splines(spec.design.n_basis))
     design = replace(spec.design, terms=terms)
     shape, order = spec.trials.response.shape, design.dynamics.order
     if spec.trials.response.size * design.size > _MAX_TENSOR_CELLS:
@@ -59,9 +57,10 @@ def design_tensors(spec: Spec, theta: Array) -> DesignTensors:
     trials = replace(spec.trials, response=np.zeros(shape))
     scaling = Scaling.of_time(spec.encoder.time_range, len(terms))
     fixed, random, decay = (np.empty((*shape, n)) for n in (design.size, effects.curve.size, order))
+    units = np.repeat(scaling.span**design.orders, [term.size for term in terms])
     for batch in batches(trials, design, scaling):
         rows, propagation = batch.unit, Propagation(design, batch, theta)
-        fixed[rows] = np.moveaxis(propagation.columns(batch), 0, -1) * scaling.span**order
+        fixed[rows] = np.moveaxis(propagation.columns(batch), 0, -1) * units
         random[rows] = effects.columns(propagation).swapaxes(1, 2) * scaling.span**order
         decay[rows] = propagation.free.swapaxes(1, 2) / scaling.state_units(order)
     decay = decay[..., 0] if order == 1 else decay

@@ -61,18 +61,27 @@ class Integrator:
     @classmethod
     def exact(cls, system: Array, time: Array) -> Integrator:
         """Build the exact steps of the system with matrix A."""
+        lengths = time[:, 1:] - time[:, :-1]
+        return cls.into(system, lengths, lengths)
+
+    @classmethod
+    def into(cls, system: Array, covered: Array, lengths: Array) -> Integrator:
+        """Build steps that cover only so much of each of these lengths."""
         # The forcing and its slope become two more states, so one exponential holds everything.
         order = len(system)
         extended = np.eye(order + 2, k=1)
         extended[:order, :order] = system
-        lengths = time[:, 1:] - time[:, :-1]
-        step = exponentials(extended, lengths)[..., :order, :]
+        step = exponentials(extended, covered)[..., :order, :]
         after = step[..., -1] / np.where(lengths > 0, lengths, 1.0)[..., None]
         return cls(step[..., :order], step[..., -2] - after, after)
 
     def states(self, forcing: Array, start: Array | float = 0.0) -> Array:
         """Return all d states, on a new last axis, from `start` at each trial's first node."""
-        increments = self.before * forcing[..., :-1, None] + self.after * forcing[..., 1:, None]
+        return self.stepwise(forcing[..., :-1], forcing[..., 1:], start)
+
+    def stepwise(self, first: Array, last: Array, start: Array | float = 0.0) -> Array:
+        """Return `states` for a forcing that may jump at the nodes, given at each step's ends."""
+        increments = self.before * first[..., None] + self.after * last[..., None]
         *leading, steps, order = increments.shape
         right = np.empty((*leading, steps + 1, order))
         right[..., 0, :], right[..., 1:, :] = start, increments

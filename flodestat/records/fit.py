@@ -34,6 +34,13 @@ class Fit:
         return Sample.build(self.spec.trials, self.spec.design, self.scaling)
 
     @property
+    def rates_from(self) -> str | None:
+        """What the rates were learnt from, if there are any."""
+        if not self.spec.design.n_rates:
+            return None
+        return self.estimate.theta_from if self.options.fixed is None else "fixed"
+
+    @property
     def predictor(self) -> Predictor:
         """The fit applied to its own trials."""
         return Predictor(self.spec.design, self.scaling, self.estimate, self.spec.trials)

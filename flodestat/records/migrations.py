@@ -42,6 +42,7 @@ def _from_version_1(old: Tree) -> Tree:
     if effects["rotation"].size:
         random.append({"kind": "trial curve", "curve": tagged(effects)})
     design = tagged(design, terms=list(map(tagged, design["terms"])), random_terms=random)
+    design |= {"timings": [], "known_rates": None}
     theta = history["rates"].reshape(len(history["scale"]), -1)
     count = 1.0 + len(effects["penalties"]) + theta.shape[1] * estimate["rates_estimated"]
     if estimate["per_trial"] is not None:

@@ -26,13 +26,15 @@ from flodestat.structure import dynamics
 from flodestat.structure.design import Design
 from flodestat.structure.random_terms import GroupEffect, TrialCurve, TrialLevel, TrialStart
 from flodestat.structure.terms import Curve, Surface
+from flodestat.structure.timing import Timing
 
 VERSION = 2
 
 KINDS: dict[str, tuple[type, str]] = {
     "fit": (Fit, "spec options scaling estimate uncertainty n_parameters notes remarks"),
     "spec": (Spec, "model design offsets initial shrinkage grouping_columns"),
-    "design": (Design, "dynamics terms random_terms:random step levels"),
+    "design": (Design, "dynamics terms random_terms:random step levels timings known_rates"),
+    "timing": (Timing, "column source held direct delay estimated"),
     "curve": (Curve, "n_basis rotation penalties"),
     "surface": (Surface, "n_basis rotation penalties pairs max_lag"),
     "trial start": (TrialStart, "order"),

@@ -162,7 +162,8 @@ class Spec:
     @property
     def theta_names(self) -> list[str]:
         """The name of each entry of theta."""
-        return self.conditions.names(self.design.dynamics.names, self.names)
+        rates = self.conditions.names(self.design.dynamics.names, self.names)
+        return rates + [block.name for block in self.design.parameters.blocks[1:]]
 
     def describe(self, theta: Array) -> str:
         """Return theta in the user's names and units, as in ``alpha = 4.1``."""
@@ -170,14 +171,15 @@ class Spec:
         return ", ".join(f"{name} = {value:.4g}" for name, value in values)
 
     def read_theta(self, argument: str, value: Any) -> Array:
-        """Convert a user's alpha to the engine's theta."""
+        """Convert a user's alpha to the engine's rates."""
         dynamics, parameters = self.design.dynamics, self.design.parameters
         if not dynamics.order:
             raise ValueError(
                 f"{self.model} has no alpha, so {argument} does not apply. Leave it out."
             )
-        rates, units = self.conditions.read(argument, value, dynamics), parameters.units(self.span)
-        bounds = 100 * parameters.upper * units
+        rates = self.conditions.read(argument, value, dynamics)
+        units = parameters.units(self.span)[: len(rates)]
+        bounds = 100 * parameters.upper[: len(rates)] * units
         if not ((rates >= 0) & (rates <= bounds)).all():
             limit = ", ".join(f"{bound:.4g}" for bound in bounds[: dynamics.order])
             raise ValueError(
@@ -202,6 +204,9 @@ class Spec:
                 return [self.names.index(name)]
             if name in self.terms:
                 return self.terms[name]
+        timed = [timing.column for timing in self.design.timings if timing.source == term]
+        if len({self._columns[column][1] for column in timed}) == 1:
+            return timed
         raise ValueError(
             f"The model has no term {term!r}. {suggestion(term, self.names)}"
             f"Its terms are {', '.join(map(repr, self.names))}."

@@ -79,7 +79,7 @@ def bootstrap(
     with single_threaded():
         sample = fit.sample()
         again = METHODS[fit.options.method].refit(fit, sample, refit)
-        replicator = Replicator(sample, fit.spec.design.levels, again)
+        replicator = Replicator(fit.spec.design, sample, again)
     tasks = np.split(seeds, range(_TASK, n_boot, _TASK))
     parts = run_tasks(replicator, tasks, n_jobs, "bootstrap", [len(task) for task in tasks])
     outcomes = [outcome for part in parts for outcome in part]

@@ -33,8 +33,9 @@ class Coefficients:
         """Series: ``alpha``, then each term's spline coefficients, such as ``biceps[0]``.
 
         With ``order=2`` it starts with ``damping`` and ``stiffness``; with `alpha_by`, with
-        ``alpha[level]``. A ``const(x)`` term has one entry. In `FHist`, the intercept's entries
-        go with inputs measured from their overall means; `coef` undoes that.
+        ``alpha[level]``. Estimated delays follow, as ``lag[x]``. A ``const(x)`` term has one entry.
+        In `FHist`, the intercept's entries go with inputs measured from their overall means; `coef`
+        undoes that.
         """
         return pd.Series(self._functions.params.copy(), self._fit.spec.parameter_names)
 
@@ -84,7 +85,7 @@ class Coefficients:
         DataFrame
             Columns ``estimate, se, lower, upper``. The rows are alpha and its half-life, or
             damping, stiffness, natural frequency (radians per unit of time) and damping ratio.
-            `FHist` and `FConc` have none.
+            `FHist` and `FConc` have none. Estimated delays follow, as ``lag[x]``.
         """
         return dynamics_table(self._fit, self._functions, significance(alpha))
 
@@ -212,7 +213,8 @@ class Coefficients:
         """Return the effect of an input at time s on the response at time t.
 
         For `Flode` this is ``exp(-alpha (t - s)) B(s)``; with ``order=2`` the impulse response
-        takes the exponential's place. For `FHist` it is the estimated ``beta(t, s)``.
+        takes the exponential's place, and with a delay d, ``s + d`` takes that of s. For `FHist` it
+        is the estimated ``beta(t, s)``.
 
         Parameters
         ----------

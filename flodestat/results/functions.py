@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,15 @@ class Functions:
             return np.zeros(len(time), bool)
         if len(nodes) == 1:
             active = active.any(axis=0, keepdims=True)
+        time = np.maximum(time - self.delay(column), nodes.min())
         steps = active[:, :-1] | active[:, 1:]  # inputs are linear between nodes
         starts, ends = np.sort(nodes[:, :-1][steps]), np.sort(nodes[:, 1:][steps])
         slack = 1e-9 * np.ptp(time)
         return np.searchsorted(starts, time + slack) == np.searchsorted(ends, time - slack)
+
+    def delay(self, column: int) -> float:
+        """Return how late a column acts."""
+        return self._design.delay(column, self._theta) * self._scaling.span
 
     def limits(self, alpha: float) -> Array:
         """Return the lower and upper limits of the parameters; those of theta stay in its range."""
@@ -140,29 +146,33 @@ class Functions:
                 yield gradient @ self.params, gradient
             return
         dynamics, order = self._design.dynamics, self._design.dynamics.order
-        if not order:
+        if not self._design.orders[column]:
             raise ValueError(
                 f"Term {self._spec.names[column]!r} of this {self._spec.model} model acts only at "
-                "the present time, so it has no surface. Use coef() or conf_band()."
+                "one time, so it has no surface. Use coef() or conf_band()."
             )
         parameters = self._design.parameters
         units, around = parameters.units(self._scaling.span), list(parameters.around(self._theta))
-        contrast = self.contrast(column, time)
-        function = contrast @ self.params
 
-        def impulse(theta: Array, lag: Array) -> Array:
-            rates = self._design.rates(theta)[level]
-            response = dynamics.transitions(rates, np.maximum(lag, 0.0))[:, 0, -1]
-            return response * (lag >= 0) * self._scaling.span ** (order - 1)
+        def row(theta: Array, now: float, acts: Array) -> Array:
+            """Return the matrix from the parameters to the surface at one t."""
+            delay, rates = self._design.delay(column, theta), self._design.rates(theta)[level]
+            response = dynamics.transitions(rates, (now - scaled - delay) * acts)[:, 0, -1]
+            return (response * acts * self._scaling.span ** (order - 1))[:, None] * late(delay)
 
-        for lag in scaled[:, None] - scaled:
-            kernel = impulse(self._theta, lag)
-            gradient = kernel[:, None] * contrast
+        @cache
+        def late(delay: float) -> Array:
+            return self.contrast(column, time + delay * self._scaling.span)
+
+        for now in scaled:
+            acts = now - scaled >= self._design.delay(column, self._theta) * (1 - 1e-9)
+            gradient = row(self._theta, now, acts)
+            values = gradient @ self.params + 0.0
             for k in np.flatnonzero(parameters.affecting(level)):
                 up, down, width = around[k]
-                change = (impulse(up, lag) - impulse(down, lag)) / (width * units[k])
-                gradient[:, k] += function * change
-            yield kernel * function + 0.0, gradient
+                change = (row(up, now, acts) - row(down, now, acts)) @ self.params
+                gradient[:, k] += change / (width * units[k])
+            yield values, gradient
 
     def _largest_ratios(self, column: int) -> Array:
         if column not in self._largest:
@@ -185,12 +195,13 @@ def band_table(
 
 
 def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame:
-    """Return the rates and the quantities derived from them, with intervals."""
+    """Return the rates, the quantities derived from them and the delays, with intervals."""
     params, errors, intervals = functions.params, functions.errors, functions.limits(alpha)
-    dynamics, critical = fit.spec.design.dynamics, errors.pointwise(alpha)
+    design, critical = fit.spec.design, errors.pointwise(alpha)
+    dynamics = design.dynamics
     derived = dynamics.derived()
     rows: list[tuple[float, ...]] = []
-    for level in range(fit.spec.design.levels):
+    for level in range(design.levels):
         part = slice(level * dynamics.order, (level + 1) * dynamics.order)
         rates, covariance = params[part], errors.covariance[part, part]
         error = np.sqrt(covariance.diagonal())
@@ -208,4 +219,7 @@ def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame
                 row = np.array([value, relative and value * relative, *limits])
             rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
     index = fit.spec.conditions.names([*dynamics.names, *derived], fit.spec.names)
+    delays, bse = slice(design.n_rates, design.parameters.size), errors.covariance.diagonal() ** 0.5
+    rows += zip(params[delays], bse[delays], *intervals[:, delays], strict=True)
+    index += fit.spec.theta_names[delays]
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])

@@ -30,7 +30,9 @@ def variances(fit: Fit, found: Estimate | History) -> dict[str, Any]:
     named = {"var_noise": noise}
     places = consecutive([len(effect.penalties) for effect in design.random])
     for effect, place in zip(design.random, places, strict=True):
-        unit = per_time / scaling.spreads[effect.column] if effect.column >= 0 else per_time
+        unit = per_time
+        if effect.column >= 0:
+            unit = scaling.term_units(design)[effect.column] / scaling.response_spread
         named.update(effect.variances(found.effect_weights.T[place], noise, unit))
     weights = iter(found.term_weights.T)
     for name, term, unit in zip(spec.names, design.terms, scaling.term_units(design), strict=True):

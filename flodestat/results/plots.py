@@ -29,7 +29,8 @@ def label(spec: Spec, name: str, prefix: str = "") -> str:
 
 def forcing_label(spec: Spec, column: int | None = None) -> str:
     """Name the derivative that the forcing adds to, or a column's effect on it."""
-    encoder, order = spec.encoder, spec.design.dynamics.order
+    encoder, design = spec.encoder, spec.design
+    order = design.dynamics.order if column is None else int(design.orders[column])
     power = "²" * (order == 2)
     name = f"d{power} {encoder.response} / d {encoder.time}{power}" if order else encoder.response
     return axis_label(name if column is None else f"effect on {name}", _unit(spec, column, order))
@@ -52,8 +53,10 @@ def _unit(spec: Spec, column: int | None, order: int) -> str | None:
     name = (
         encoder.response if spec.initial and column == len(spec.names) - 1 else spec.names[column]
     )
+    timing = spec.design.timed.get(column)
+    source = timing.source if timing and ":" not in name else None
     for known, per in units.items():
-        if name in (known, f"const({known})"):
+        if name in (known, f"const({known})") or known == source:
             return f"{unit} per {per}"
     indicator = np.isin(spec.trials.columns[column], (0, 1)).all()
     return unit if indicator else f"{unit} per unit"
@@ -98,7 +101,8 @@ def coefficients(
 
 def surfaces(spec: Spec, functions: Functions, term: str | None, level: Any, ax: Any) -> Figure:
     """Plot a term's surface, or those of all inputs."""
-    columns = [p for p, values in enumerate(spec.trials.columns) if values.shape[1] > 1] or [0]
+    through = spec.design.orders == spec.design.dynamics.order
+    columns = [p for p, x in enumerate(spec.trials.columns) if x.shape[1] > 1 and through[p]] or [0]
     if term is not None:
         columns = spec.columns_of(term)
     for column in columns:  # refuse before a figure is opened
@@ -111,7 +115,7 @@ def surfaces(spec: Spec, functions: Functions, term: str | None, level: Any, ax:
 
 def _heat_map(spec: Spec, functions: Functions, column: int, level: Any, axis: Axes) -> None:
     time, name = spec.even_times(101), spec.names[column]
-    blank = (time > time[:, None]) | functions.idle(column, time)
+    blank = (time > time[:, None]) | functions.idle(column, time + functions.delay(column))
     values = np.ma.array(functions.surface(column, time, level)[0], mask=blank)
     reach = float(np.abs(values.filled(0.0)).max()) or 1.0
     # Grey tells the blank cells from those near zero, which are white.
@@ -166,7 +170,7 @@ def history(spec: Spec, table: pd.DataFrame, ax: Any) -> Figure:
     axes[0].set_ylabel("log-likelihood")
     clock = _time_unit(spec)
     for k, (name, axis) in enumerate(zip(names, axes[1:], strict=True)):
-        for i, column in enumerate(spec.theta_names[k :: len(names)]):
+        for i, column in enumerate(spec.theta_names[k : spec.design.n_rates : len(names)]):
             style, colour = "o" + _STYLES[i % len(_STYLES)], PALETTE[i % len(PALETTE)]
             axis.plot(table[column], style, color=colour, markersize=4, label=literal(column))
         axis.set_ylabel(axis_label(name, f"per {clock}{'²' * k}"))

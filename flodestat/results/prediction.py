@@ -130,6 +130,11 @@ def predicted(fit: Fit, predictor: Predictor, dataset: Dataset, which: str) -> p
     spec = fit.spec
     if choice("which", which, ("position", "velocity")) == "position":
         values = predictor.expected()
+    elif spec.design.orders.min() < spec.design.dynamics.order:
+        raise ValueError(
+            "With a direct() term the velocity depends on that input's own, which is not known. "
+            "Take differences of the predicted positions."
+        )
     elif spec.design.dynamics.order:
         values = predictor.velocity()
     else:

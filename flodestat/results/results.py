@@ -64,7 +64,7 @@ class Results(Coefficients):
         super().__init__(fit, Errors(uncertainty.covariance, uncertainty.bias, uncertainty.df))
         self.converged = fit.estimate.converged
         self.weighting = fit.estimate.weighting
-        source = fit.estimate.theta_from if fit.estimate.theta.size else None
+        source = fit.rates_from
         self.alpha_from = "likelihood" if source == "least squares" else source
         self.n_basis = fit.spec.design.n_basis
         self.nobs = int(np.count_nonzero(~np.isnan(fit.spec.dataset.trials.response)))

@@ -70,8 +70,8 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Method:", method.label],
         ["Weighting:", estimate.weighting + automatic],
         *(
-            [[f"{spec.design.dynamics.names[0].title()} From:", estimate.theta_from]]
-            if estimate.theta.size
+            [[f"{spec.design.dynamics.names[0].title()} From:", fit.rates_from]]
+            if fit.rates_from
             else []
         ),
         ["Covariance:", options.cov_type],
@@ -85,7 +85,7 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Df Errors:", f"{fit.uncertainty.df:.0f}"],
         *(
             [["Carry-over:", "yes" if any(estimate.carry_over) else "none"]]
-            if estimate.theta.size
+            if fit.rates_from
             else []
         ),
         ["Log-Likelihood:", f"{totals.llf:.2f}"],
@@ -97,8 +97,9 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
 def _dynamics(fit: Fit, functions: Functions, alpha: float, limits: list[str]) -> TextTable:
     table = dynamics_table(fit, functions, alpha)
     rows = [[name, *map(number, row)] for name, row in zip(table.index, table.values, strict=True)]
-    if not fit.estimate.theta_estimated:
-        rows = [[*row[:2], "fixed", "", ""] for row in rows]
+    if fit.rates_from == "fixed":
+        for row in rows[: len(rows) - len(fit.spec.design.delays)]:
+            row[2:] = "fixed", "", ""
     return TextTable(rows, ["dynamics", "estimate", "std err", *limits], "lrrrr")
 
 
@@ -161,7 +162,7 @@ def _constants(
 def _source(fit: Fit) -> list[str]:
     """Say in plain words what theta was learnt from."""
     spec, estimate, names = fit.spec, fit.estimate, fit.spec.design.dynamics.names
-    if not (names and estimate.theta_estimated):
+    if fit.rates_from in (None, "fixed"):
         return []
     learnt = f"{' and '.join(names).capitalize()} {'were' if names[1:] else 'was'} learnt from how"
     if estimate.theta_from == "inputs":
@@ -180,11 +181,7 @@ def _source(fit: Fit) -> list[str]:
 def _remarks(fit: Fit, functions: Functions) -> list[str]:
     spec, estimate, design = fit.spec, fit.estimate, fit.spec.design
     remarks = [*_source(fit), *fit.remarks]
-    if (
-        design.levels > 1
-        and estimate.theta_estimated
-        and fit.uncertainty.df >= design.parameters.size
-    ):
+    if design.levels > 1 and fit.rates_from != "fixed" and fit.uncertainty.df >= design.n_rates:
         test = wald.equal_rates_test(fit, functions)
         remarks.append(
             f"Test of equal {' and '.join(design.dynamics.names)} across "
@@ -211,6 +208,14 @@ def _remarks(fit: Fit, functions: Functions) -> list[str]:
             centred = ", with inputs measured from their means" * all(t.centred for t in terms)
             remark += f" These are taken to be independent of each other{centred}."
         remarks.append(remark)
+    if any(timing.delay for timing in design.timings):
+        remarks.append("Before a trial's start, a delayed input is taken to have its first value.")
+    for timing in design.timings:
+        if timing.direct and (centre := fit.scaling.centres[timing.column]):
+            remarks.append(
+                f"{spec.names[timing.column]} adds to the response itself, not to its rate of "
+                f"change, as it departs from its mean of {number(centre)}."
+            )
     if spec.offsets:
         remarks.append(
             "An offset adds to a level's intercept, so that alpha is free of the origin."

@@ -54,13 +54,13 @@ def wald_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResu
 def equal_rates_test(fit: Fit, functions: Functions) -> ContrastResults:
     """Test that all levels of `alpha_by` have the same dynamics."""
     design = fit.spec.design
-    if design.levels < 2 or not fit.estimate.theta_estimated:
+    if design.levels < 2 or fit.rates_from == "fixed":
         raise ValueError(
             "There are no estimated alphas to compare. Build the model with "
             "Flode.from_formula(..., alpha_by='factor'), and fit it without fixed_alpha."
         )
     order = design.dynamics.order
-    shape = design.parameters.size - order, len(functions.params)
+    shape = design.n_rates - order, len(functions.params)
     matrix = np.eye(*shape) - np.eye(*shape, order)
     return _joint(functions, matrix, np.zeros(len(matrix)))
 

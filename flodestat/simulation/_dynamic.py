@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from flodestat._arguments import whole
+from flodestat._arguments import flag, whole
 from flodestat.simulation._draws import (
     EFFECT_SPLINES,
     INPUT_SPLINES,
@@ -32,7 +32,7 @@ from flodestat.simulation._quadrature import (
     solve,
 )
 from flodestat.simulation._record import Simulation, observe
-from flodestat.simulation._study import Coefficient, Seed, Study, coefficients, number
+from flodestat.simulation._study import Coefficient, Seed, Study, coefficients, evaluate, number
 
 ALPHA, DAMPING, STIFFNESS = 4.0, 5.0, 120.0
 # The fine grid has to resolve the fastest decay, so its size is bounded by bounding that.
@@ -54,6 +54,16 @@ def _input_shapes(size: int | None, study: Study, time: Array, past: bool = Fals
     if size is not None:
         return with_constant(splines(time, size, study, past))
     return with_constant(np.stack([np.sin(np.pi * time + 1), np.cos(np.pi * time + 1)], axis=-1))
+
+
+def _acting(
+    recorded: Function, study: Study, delay: float, held: bool, time: Array, **past: bool
+) -> Array:
+    """Evaluate the input's shapes as the system feels them."""
+    time, steps = time - delay, study.n_points - 1
+    return recorded(
+        np.maximum(np.floor(time * steps) / steps if held else time, -study.lead_in), **past
+    )
 
 
 def _draw_inputs(size: int | None, n_trials: int, rng: np.random.Generator) -> Array:
@@ -104,6 +114,9 @@ def simulate_flode(
     input_level_sd: float = 0.0,
     input_noise_sd: float = 0.0,
     lead_in: float = 0.0,
+    delay: float = 0.0,
+    held: bool = False,
+    direct: Coefficient = 0.0,
 ) -> Simulation:
     """Simulate trials from a functional linear differential equation.
 
@@ -164,6 +177,13 @@ def simulate_flode(
         then the result of its earlier input and effects, as when it is cut from a running record.
         The splines of x and delta go on evenly into the past; the coefficients, a subject's
         included, and `trial_sd` hold their values at time 0.
+    delay : float
+        How late x acts, up to 1. Without `lead_in`, x has its first value before time 0.
+    held : bool
+        Whether x keeps each sample's value until the next.
+    direct : float or callable
+        Adds this times x to the response itself, at once. It is no part of ``initial_values`` or
+        ``surface``.
 
     Returns
     -------
@@ -238,9 +258,12 @@ def simulate_flode(
         input_splines = INPUT_SPLINES
 
     rng = np.random.default_rng(rng)
-    shapes = partial(_input_shapes, input_splines, study)
-    inputs = _draw_inputs(input_splines, n_trials, rng)
-    draws, noise = draw(study, shapes, inputs, [initial_sd, 5 * initial_sd][:order], rng)
+    # A delayed input acts from before time 0, so its earlier splines are drawn with the rest.
+    recorded = partial(_input_shapes, input_splines, study, past=bool(delay))
+    shapes = partial(_acting, recorded, study, number("delay", delay, high=1.0), flag("held", held))
+    size = input_splines and recorded(np.zeros(1)).shape[-1] - 1
+    inputs = _draw_inputs(size, n_trials, rng)
+    draws, noise = draw(study, recorded, inputs, [initial_sd, 5 * initial_sd][:order], rng)
     # Optional parts are drawn last, and only when asked for, so that a seed fixes the rest.
     if input_level_sd:
         draws.inputs[:, -1] = rng.normal(0.0, input_level_sd, n_trials)
@@ -255,7 +278,9 @@ def simulate_flode(
 
     conditions = [_respond(system, shapes, terms, study) for system in systems]
     time = np.linspace(0.0, 1.0, n_points)
-    surface = partial(_surfaces, systems, time, terms["x"](time))
+    at_once = evaluate("direct", direct, time)[:, None] * draws.input_curves
+    conditions = [one._replace(inputs=one.inputs + at_once) for one in conditions]
+    surface = partial(_surfaces, systems, time, terms["x"](np.minimum(time + delay, 1.0)), delay)
     return observe(draws, noise, conditions, terms, input_noise, _surface=surface, **dynamics)
 
 
@@ -301,7 +326,8 @@ def _respond(
     return Responses(*solve(system, forces, grid))
 
 
-def _surfaces(systems: list[Array], time: Array, slope: Array) -> Array:
-    """Stack each condition's ``impulse(t - s) B_1(s)``, one under another."""
-    impulses = [impulse_response(system, time)[:, 0] for system in systems]
+def _surfaces(systems: list[Array], time: Array, slope: Array, delay: float) -> Array:
+    """Stack each condition's ``impulse(t - s - delay) B_1(s + delay)``, one under another."""
+    lags, acts = np.maximum(time - delay, 0.0), time >= delay * (1 - 1e-9)
+    impulses = [impulse_response(system, lags)[:, 0] * acts for system in systems]
     return np.vstack([np.tril(toeplitz(impulse) * slope) for impulse in impulses])

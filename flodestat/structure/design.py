@@ -14,6 +14,7 @@ from flodestat.structure.dynamics import Dynamics
 from flodestat.structure.parameters import LOG_ONE_PLUS, Block, Parameters, consecutive
 from flodestat.structure.random_terms import TRIAL, Flow, GroupEffect, RandomTerm, TrialCurve
 from flodestat.structure.terms import Curve, Term
+from flodestat.structure.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Design:
         The typical time between samples, on [0, 1].
     levels : int
         The number of sets of trials that have rates of their own.
+    timings : tuple of Timing
+        For the columns that act late, in steps or directly.
+    known_rates : ndarray or None
+        The rates, if they are given while delays are estimated.
     """
 
     dynamics: Dynamics
@@ -39,29 +44,78 @@ class Design:
     random: tuple[RandomTerm, ...]
     step: float
     levels: int = 1
+    timings: tuple[Timing, ...] = ()
+    known_rates: Array | None = None
 
     @cached_property
     def parameters(self) -> Parameters:
-        """Theta: the parameters on which the mean depends, but not linearly."""
-        order = self.dynamics.order
+        """Theta, on which the mean depends but not linearly: the rates, then the delays."""
+        order, known = self.dynamics.order, self.known_rates
+        upper = np.tile(self.dynamics.upper_bounds(self.step), self.levels)
         rates = Block(
             "rates",
             LOG_ONE_PLUS,
-            lower=np.zeros(self.levels * order),
-            upper=np.tile(self.dynamics.upper_bounds(self.step), self.levels),
+            lower=np.zeros(self.n_rates) if known is None else known,
+            upper=upper if known is None else known,
             time_power=np.tile(-np.arange(1.0, order + 1), self.levels),
             level=np.repeat(np.arange(self.levels), order),
         )
-        return Parameters((rates,))
+        return Parameters((rates, *(timing.block(self.step) for timing in self.delays.values())))
+
+    @property
+    def n_rates(self) -> int:
+        """The number of entries of theta that are rates."""
+        return self.levels * self.dynamics.order
+
+    @cached_property
+    def delays(self) -> dict[str, Timing]:
+        """The inputs whose delays are estimated, by name."""
+        return {timing.source: timing for timing in self.timings if timing.estimated}
+
+    @cached_property
+    def timed(self) -> dict[int, Timing]:
+        """The timings by column."""
+        return {timing.column: timing for timing in self.timings}
+
+    def delay(self, column: int, theta: Array) -> float:
+        """Return how late a column acts."""
+        timing = self.timed.get(column)
+        if timing is None or not timing.estimated:
+            return 0.0 if timing is None else timing.delay
+        return float(theta[self.n_rates + list(self.delays).index(timing.source)])
+
+    @cached_property
+    def orders(self) -> Array:
+        """For each column, the derivative of the response to which its term adds."""
+        direct = [timing.column for timing in self.timings if timing.direct]
+        return np.where(np.isin(np.arange(len(self.terms)), direct), 0, self.dynamics.order)
+
+    def acting_alike(self, varying: Sequence[bool]) -> list[Array]:
+        """Return sets of columns that cannot be told apart if their values are collinear."""
+        kinds: dict[object, list[int]] = {}
+        for column in np.flatnonzero(varying).tolist():
+            t = self.timed.get(column)
+            matters = t and (t.delay or t.direct or (t.held and self.dynamics.order))
+            kind = t and matters and (t.direct, t.held, t.source if t.estimated else t.delay)
+            kinds.setdefault(kind or None, []).append(column)
+        others = np.flatnonzero(np.logical_not(varying))
+        return [np.union1d(own, others) for own in kinds.values()] or [others]
 
     def rates(self, theta: Array) -> Array:
         """Return the rates in theta, as (levels, order)."""
         return theta[self.parameters.slices["rates"]].reshape(self.levels, self.dynamics.order)
 
-    @property
-    def candidates(self) -> Array:
-        """Rows of theta among which to look for a start."""
-        return np.tile(self.dynamics.candidates(self.step), self.levels)
+    def scans(self, theta: Array) -> list[Array]:
+        """Return for each block the rows among which to look for a start, the others held."""
+        rates = np.tile(self.dynamics.candidates(self.step), self.levels)
+        ladders = [rates if self.known_rates is None else self.known_rates[None]]
+        ladders += [timing.starts(self.step)[:, None] for timing in self.delays.values()]
+        scans = [np.tile(theta, (len(ladder), 1)) for ladder in ladders]
+        for rows, place, ladder in zip(
+            scans, self.parameters.slices.values(), ladders, strict=True
+        ):
+            rows[:, place] = ladder
+        return scans
 
     def information(self, theta: Array) -> float:
         """Return the squared size of the response to a unit forcing: the scale of penalties."""
@@ -83,7 +137,8 @@ class Design:
 
     def too_fast(self, theta: Array) -> Array:
         """Say which of theta are rates so high that the samples can hardly show them."""
-        return theta > 0.3 * self.parameters.upper
+        rates = (np.arange(len(theta)) < self.n_rates) & ~self.parameters.pinned
+        return rates & (theta > 0.3 * self.parameters.upper)
 
     @cached_property
     def slices(self) -> list[slice]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -34,6 +34,11 @@ class Transform:
 
 LOG = Transform(np.log, np.exp, 3.0)
 LOG_ONE_PLUS = Transform(np.log1p, np.expm1, 1.0)
+
+
+def linear(unit: float) -> Transform:
+    """Return the transform that counts in this unit."""
+    return Transform(partial(np.multiply, 1 / unit), partial(np.multiply, unit), 1.0)
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,11 @@ class Parameters:
     def upper(self) -> Array:
         """The upper bounds."""
         return self._joined(lambda block: block.upper)
+
+    @cached_property
+    def pinned(self) -> Array:
+        """Which parameters are known, since their bounds coincide."""
+        return self.lower >= self.upper
 
     @cached_property
     def reach(self) -> Array:

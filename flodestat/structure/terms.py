@@ -66,6 +66,11 @@ class Curve:
         """Return a coefficient that is constant in time, and not penalised."""
         return cls(1, np.ones((1, 1)), np.empty((0, 1)))
 
+    @classmethod
+    def splines(cls, n_basis: int) -> Curve:
+        """Return the splines themselves, with no penalty."""
+        return cls(n_basis, np.eye(n_basis), np.empty((0, n_basis)))
+
     @property
     def size(self) -> int:
         """The number of coefficients."""
@@ -92,6 +97,10 @@ class Curve:
     def forcing(self, values: Array, coef: Array, grid: Grid) -> Array:
         """Return the term's forcing, as (trials, nodes)."""
         return np.tensordot(self.rotation @ coef, self.basis(grid), 1) * values
+
+    def at(self, coef: Array) -> Curve:
+        """Return the one function that has these coefficients."""
+        return Curve(self.n_basis, (self.rotation @ coef)[:, None], np.empty((0, 1)))
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ def matrix(dataset):
     "formula",
     [
         "y ~ 1",
+        "y ~ C(C(load, Sum)) + C(C(mouse, Sum), Poly)",
         "y ~ x:z + weight + x - 1",
         "y ~ x * load + C(mouse, Sum):z",
         "y ~ 0 + load:C(mouse) + standardize(weight)",
@@ -103,18 +104,24 @@ def test_const_marks_every_column_of_its_terms(frame):
     np.testing.assert_array_equal(matrix(dataset), patsy.dmatrix("load + x:z + weight", frame))
 
 
-def test_the_outer_c_sets_the_coding(frame):
-    _, dataset = prepare("y ~ C(C(load, Sum))", frame)
-    np.testing.assert_array_equal(matrix(dataset), patsy.dmatrix("load", frame))
-
-
-def test_functions_and_modules_come_from_the_scope_and_variables_do_not(frame):
+def test_functions_and_constants_come_from_the_scope_and_columns_do_not(frame):
     scope = {"twice": lambda v: 2 * v, "math": math, "x": 0, "C": 3, "np": None, "k": 2}
-    _, dataset = prepare("y ~ 0 + I(twice(x) * math.pi)", frame, scope=scope)
-    np.testing.assert_allclose(matrix(dataset)[:, 0], 2 * np.pi * frame.x)
-    for formula in ("y ~ I(k * x)", "y ~ k", "y ~ twice", "y ~ math"):
-        with pytest.raises(ValueError, match=r"not a column.*no variables from outside"):
-            prepare(formula, frame, scope=scope)
+    _, dataset = prepare("y ~ 0 + I(twice(x) * math.pi * k)", frame, scope=scope)
+    np.testing.assert_allclose(matrix(dataset)[:, 0], 4 * np.pi * frame.x)
+    scope |= {"series": frame.x[:3], "array": frame.x.to_numpy(), "listed": list(frame.x)}
+    for right in ("k", "twice", "math", "array", "I(array * x)", "I(series + x)", "I(listed * x)"):
+        with pytest.raises(ValueError, match=r"not a column.*no columns from outside"):
+            prepare(f"y ~ {right}", frame, scope=scope)
+
+
+def test_constants_work_as_in_patsy_and_are_copied(frame):
+    scope = {"K": 4, "LEVELS": ["none", "light", "heavy"]}
+    formula = "y ~ bs(x, df=K) + C(load, levels=LEVELS)"
+    encoder, dataset = prepare(formula, frame, scope=scope)
+    expected = patsy.dmatrices(formula, frame, eval_env=patsy.EvalEnvironment([scope]))[1]
+    np.testing.assert_allclose(matrix(dataset), expected, atol=1e-12)
+    scope["LEVELS"].reverse()
+    np.testing.assert_allclose(matrix(encoder.build(frame)), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(

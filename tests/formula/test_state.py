@@ -117,3 +117,14 @@ def test_damaged_state_is_refused(frame):
         from_state(meta, {})
     with pytest.raises(ValueError, match="damaged"):
         from_state(meta, {key: array[:3] for key, array in arrays.items()})
+
+
+def test_a_fit_of_release_0_1_keeps_its_reading_of_c_within_c(frame):
+    encoder, dataset = prepare("y ~ C(load)", frame)
+    meta, arrays = to_state(encoder, dataset)
+    meta["formula"] = "y ~ C(C(load, Sum))"  # which that release coded as C(load)
+    for column in meta["columns"]:
+        column["name"] = column["name"].replace("C(load)", "C(C(load, Sum))")
+    del meta["words"], meta["constants"]
+    found = from_state(meta, arrays)[0].build(frame).trials.columns
+    np.testing.assert_array_equal(found, dataset.trials.columns)

@@ -125,3 +125,11 @@ def test_an_equally_weighted_fit_of_version_1_is_resampled_as_release_0_1_did(na
     assert res.weighting == "equal"
     draws = quietly(res.bootstrap, 8, rng=0).draws
     assert_allclose(draws.std().iloc[[0, 3]], spreads, rtol=0.05)  # replicates stop short
+
+
+def test_a_saved_fit_keeps_the_constants_that_its_formula_named(tmp_path):
+    scope = {"K": 3, "SIDES": np.array(["r", "l"]), "late": 0.1}
+    formula = "y ~ lag(x, late) + C(side, levels=SIDES) + const(bs(mouse, df=K))"
+    res = quietly(fs.flode(formula, FRAME, eval_env=scope).fit)
+    res.save(tmp_path / "fit")
+    assert_close(fs.load(tmp_path / "fit").predict(FRAME), res.predict(), 1e-10)

@@ -13,12 +13,14 @@ frame = fs.simulation.simulate_flode(24, 12, rng=0).data.to_frame()
 frame = frame.assign(side=np.where(frame.trial % 2, "left", "right"), mouse=frame.trial // 2)
 gappy = frame.assign(y=frame.y.mask(frame.index % 11 == 5)).iloc[::-1]
 levelled = frame.assign(y=frame.y + 3 * np.cos(frame.trial) + frame.mouse % 3)
+LIMIT = 0.2
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     fits = {
         "flode": fs.flode("y ~ center(x) + side", frame, groups="mouse").fit(),
         "variants": fs.flode("y ~ const(x)", gappy, order=2, alpha_by="side").fit(),
         "subjects": fs.flode("y ~ x + (x | mouse) + (1 | mouse:side)", levelled).fit(),
+        "timing": fs.flode("y ~ lag(held(x), upto=LIMIT) + direct(x)", frame).fit(fixed_alpha=4),
         "published": fs.flode("y ~ x", frame).fit("published"),
         "fhist": fs.fhist("y ~ x", frame, initial=True, max_lag=0.5).fit(weighting="equal"),
     }

@@ -215,3 +215,15 @@ def test_spreads_and_lengths_must_be_numbers_from_zero(name, value, error):
 def test_impossible_conditions_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         simulate_flode(**options)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_late_held_or_direct_input_obeys_its_equation(held):
+    options = {"coef": {"Intercept": 0, "x": lambda t: 1 + t}, "trial_sd": 0, "noise_sd": 0}
+    options |= {"input_splines": 6, "delay": 0.1, "held": held, "direct": lambda t: t}
+    sim = simulate_flode(2, 401, 3.0, 0, **options)
+    time, x, y = sim.coef.index.to_numpy(), *(sim.data[name].to_numpy()[0] for name in "xy")
+    state, middle = y - time * x, (time[1:] + time[:-1]) / 2
+    felt = np.interp((time[:-1] if held else middle) - 0.1, time, x)
+    residual = np.diff(state) * 400 + 1.5 * (state[1:] + state[:-1]) - (1 + middle) * felt
+    assert np.abs(residual).max() < 5e-4  # a mistaken half step would leave 1e-2

@@ -55,6 +55,6 @@ def _source(design: Design, parts: list[Batch], shared: dict[int, Propagator]) -
 def _cheapest(design: Design, rows: int, nodes: int) -> type:
     """Choose the way for complete trials."""
     known = all(type(term) is Curve for term in design.terms)
-    known &= list(design.parameters.slices) == ["rates"]
+    known &= list(design.parameters.slices) == ["rates"] and not design.timings
     ways: list[Any] = [Trialwise, *(ACCELERATORS if known else ())]
     return min(ways, key=lambda way: way.cost(design, rows, nodes))

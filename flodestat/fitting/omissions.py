@@ -1,0 +1,84 @@
+"""Whether an input acts in a way that the formula leaves out: late, or directly.
+
+By parts, a small delay is nearly a direct effect, so one family of score tests finds both. Their
+variances come from how trials differ, and so do not rest on the fitted covariance. Counting groups
+instead would leave a handful of subjects with no check at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from flodestat.fitting.estimate import Estimate
+from flodestat.fitting.nesting import own_coef
+from flodestat.fitting.predictor import Path
+from flodestat.fitting.projection import Propagation
+from flodestat.fitting.resolution import added_scores
+from flodestat.fitting.sample import Batch, Sample
+from flodestat.numerics.trials import Array
+from flodestat.structure.design import Design
+
+_LEVEL = 0.003
+_MATERIAL = 0.04  # the omitted part's size, as a share of the input's fitted effect
+_SHAPES = 4  # polynomials in time, for a direct effect's coefficient
+_CELLS = 1 << 22  # that are kept at once
+_NEARLY = 0.8  # of what a direct effect explains, that a delay must
+
+
+@dataclass(frozen=True)
+class Omission:
+    """A column, the p-value of its test, and a further delay if that explains as much."""
+
+    column: int
+    pvalue: float
+    delay: float | None
+
+
+def omissions(
+    design: Design, sample: Sample, estimate: Estimate, columns: Sequence[int]
+) -> list[Omission]:
+    """Test these columns, on a spread of the trials."""
+    some = replace(sample, batches=sample.spread(_CELLS // (design.size + 5 * len(columns))))
+    about, width = estimate.expansion(design, some), 1 + _SHAPES
+    moving = np.flatnonzero(~design.parameters.pinned[: about.n_theta])
+    stacks, sizes = [], np.zeros((len(columns), width + 1, width + 1))
+    for batch, flow, stack in about.stacks():
+        added = np.array([_candidates(flow, batch, estimate.coef, p) for p in columns])
+        flat = (added * batch.observed).reshape(*added.shape[:2], -1)
+        sizes += flat @ flat.swapaxes(1, 2)
+        added = added[:, :-1].reshape(-1, *batch.response.shape) * batch.observed
+        if batch.path:
+            theirs = own_coef(0 * estimate.coef, estimate.deviations, batch.path)
+            stack[-1] -= np.tensordot(theirs, stack[2 * about.n_theta : -1], 1)
+        added = flow.projection(about.weighting).whiten(added)
+        stacks.append(np.concatenate([added, stack[moving], stack[2 * about.n_theta :]]))
+    count, penalty = len(columns) * width, np.append(0.0 * moving, estimate.penalty(design))
+    scores, information = added_scores(lambda: stacks, count, penalty)
+    df, found = len(scores) - 1, []
+    errors = np.sqrt(scores.var(axis=0) * len(scores) ** 2 / max(df, 1)) + 1e-150
+    for number, column in enumerate(columns):
+        own = slice(number * width, (number + 1) * width)
+        score, matrix = scores[:, own].sum(axis=0), information[own, own]
+        ratio = np.abs(score / errors[own]).max()
+        pvalue = float(2 * count * special.stdtr(max(df, 1), -ratio))
+        direct = np.linalg.lstsq(matrix[1:, 1:], score[1:], rcond=1e-6)[0]
+        delay = score[0] / (matrix[0, 0] + 1e-300)
+        late = delay > 0 and delay * score[0] > _NEARLY * direct @ score[1:]
+        own_sizes = sizes[number]
+        size = delay**2 * own_sizes[0, 0] if late else direct @ own_sizes[1:-1, 1:-1] @ direct
+        if pvalue < _LEVEL and size > _MATERIAL**2 * own_sizes[-1, -1]:
+            found.append(Omission(column, pvalue, float(delay) if late else None))
+    return found
+
+
+def _candidates(flow: Propagation, batch: Batch, coef: Array, column: int) -> Array:
+    """Return the change with a further delay, then direct effects, and last the fitted effect."""
+    design, alone = flow.design, np.zeros(len(coef))
+    alone[design.slices[column]] = coef[design.slices[column]]
+    path, values = Path.at_rest(flow, batch, alone), batch.columns[column]
+    shapes = np.polynomial.legendre.legvander(2 * batch.grid.time - 1, _SHAPES - 1)
+    return np.array([-path.velocity, *(np.moveaxis(shapes, -1, 0) * values), path.position])

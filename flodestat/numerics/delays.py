@@ -1,0 +1,89 @@
+"""Curves and responses a given time before each node, which need not be another node."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from flodestat.numerics.ode import Integrator
+from flodestat.numerics.trials import Array
+
+_SLACK = 1e-9  # of times on [0, 1]
+_DENSE_POINTS = 100
+
+
+class Earlier:
+    """The step in which each time less `delay` falls, and how far into it; 0 before the start.
+
+    With `rounding`, curves are averaged over that much to either side. That changes them only so
+    near a node, and takes out the corner at which an optimiser of the delay would stall.
+    """
+
+    def __init__(self, time: Array, delay: float, rounding: float = 0.0) -> None:
+        (rows, nodes), wanted = time.shape, np.maximum(time - delay, time[:, :1])
+        apart = 4.0 * np.arange(rows)[:, None]  # so that all rows can be searched at once
+        found = np.searchsorted((time + apart).ravel(), wanted + apart + _SLACK)
+        self.node = found - 1 - nodes * np.arange(rows)[:, None]
+        last = np.maximum((time < time[:, -1:]).sum(axis=1, keepdims=True) - 1, 0)
+        self.step = np.minimum(self.node, last)
+        self.covered = wanted - np.take_along_axis(time, self.step, 1)
+        widths = np.diff(time, append=time[:, -1:])
+        self.lengths, self._rounding = np.take_along_axis(widths, self.step, 1), rounding
+        self._widths, self._inner = (
+            np.where(widths > 0, widths, 1.0),
+            (time > time[:, :1]) & (widths > 0),
+        )
+
+    def values(self, curves: Array, held: bool) -> Array:
+        """Return curves (trials, nodes) then: linear between nodes, or `held` from the last."""
+        if held:
+            return picked(curves, self.node)
+        slopes = np.diff(curves, append=curves[:, -1:]) / self._widths
+        values = picked(curves, self.step) + picked(slopes, self.step) * self.covered
+        if self._rounding:
+            bends = np.diff(slopes, prepend=0.0) * self._inner
+            for side, distance in enumerate((self.covered, self.lengths - self.covered)):
+                reach = np.maximum(self._rounding - np.abs(distance), 0.0)
+                corner = np.minimum(self.step + side, curves.shape[1] - 1)
+                values += picked(bends, corner) * reach**2 / (4 * self._rounding)
+        return values
+
+
+def picked(stack: Array, places: Array) -> Array:
+    """Take (trials or 1, nodes) places along the last axis of a stack (..., trials, nodes)."""
+    if len(places) == 1:
+        return stack[..., places[0]]
+    return stack[..., np.arange(len(places))[:, None], places]
+
+
+class Postponed:
+    """The exact response from rest to a forcing that comes late.
+
+    The equation does not change with time, so that is the timely response, read earlier.
+    """
+
+    def __init__(self, system: Array, whole: Integrator, earlier: Earlier) -> None:
+        self._whole, self._step = whole, earlier.step
+        self._part = Integrator.into(system, earlier.covered, earlier.lengths)
+
+    def __call__(self, first: Array, last: Array, state: int) -> Array:
+        """Return one of the states, for a forcing given at the ends of each step."""
+        rows, nodes = self._step.shape
+        if rows == 1 and nodes <= _DENSE_POINTS and not state and first.size > 4 * nodes**2:
+            at_first, at_last = self._matrices
+            return first @ at_first + last @ at_last
+        return self._solved(first, last, state)
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        pulses = np.eye(self._step.shape[1] - 1)[:, None]
+        return self._solved(pulses, 0 * pulses, 0)[:, 0], self._solved(0 * pulses, pulses, 0)[:, 0]
+
+    def _solved(self, first: Array, last: Array, state: int) -> Array:
+        part, step = self._part, self._step
+        result = part.before[..., state] * picked(first, step)
+        result += part.after[..., state] * picked(last, step)
+        for source, values in enumerate(np.moveaxis(self._whole.stepwise(first, last), -1, 0)):
+            result += part.transition[..., state, source] * picked(values, step)
+        return result
