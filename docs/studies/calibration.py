@@ -291,6 +291,23 @@ def timing(run):
     run.write("timing", table, "%.4f")
 
 
+def _forecasts(rng, data):
+    (frame, _), (new, _) = _recording(rng, data), _recording(rng, data)
+    res, figures = fs.flode("y ~ x", frame).fit(), {}
+    for origin in (0.15, 0.5):
+        limits = res.get_prediction(new, given=origin).conf_int(obs=True)
+        inside = new["y"].between(*limits.T)
+        figures[f"from {origin}: near"] = inside[new["time"].between(origin, origin + 0.05)].mean()
+        figures[f"from {origin}: far"] = inside[new["time"] > 0.85].mean()
+    return figures
+
+
+def forecasts(run):
+    names = "own levels", "white forcing", "effects in one phase", "filtered response"
+    table = run.repeat("forecasts", _forecasts, [{"data": name} for name in names], 50)
+    run.write("forecasts", table.groupby("data", sort=False).mean())
+
+
 def weather(run):
     days = fs.datasets.load_weather().to_frame()
     fold = days.groupby("trial").ngroup() % 5
@@ -309,4 +326,4 @@ def weather(run):
 
 if __name__ == "__main__":
     on_the_papers_design = [bands, null_terms, subjects, gaps, second_order, conditions]
-    main(__doc__, [recordings, timing, *on_the_papers_design, weather])
+    main(__doc__, [recordings, timing, *on_the_papers_design, forecasts, weather])

@@ -1,8 +1,9 @@
 """The one predictor: the expected trajectory of a trial, given what is known of it.
 
 Its inputs are always known, and its groups may be. `Predictor.expected` also knows its start, given
-or read off its first responses, and adds what that start carries over. `Predictor.fitted` knows all
-its responses.
+or read off its first responses, and adds what that start carries over. If later responses are
+`known` too, it adds what they say of the trial's deviation. `Predictor.fitted` knows all of them,
+and gives the model's own account of a training trial.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from flodestat.fitting.estimate import Estimate
 from flodestat.fitting.nesting import own_coef
+from flodestat.fitting.process import Posterior, Process
 from flodestat.fitting.projection import Propagation
 from flodestat.fitting.sample import Batch, batches
 from flodestat.fitting.scaling import Scaling
@@ -96,7 +98,9 @@ class Predictor:
     """Evaluates an estimate on trials, a batch at a time, in the user's units.
 
     `start` holds each trial's state at its first node; if it is None, trials start from their
-    first responses.
+    first responses. For a forecast, `known` holds the responses that may be used, and `processes`
+    gives the deviations' process for a depth of known groupings, a level, and with or without
+    carry-over.
     """
 
     design: Design
@@ -104,13 +108,16 @@ class Predictor:
     estimate: Estimate
     trials: Trials
     start: Array | None = None
+    known: Array | None = None
+    processes: Callable[[int, int, bool], Process] | None = None
 
     def take(self, rows: Array | slice) -> Predictor:
         """Return the predictor of some of the trials."""
         own = self.estimate.per_trial
         estimate = replace(self.estimate, per_trial=None if own is None else own[rows])
-        start = None if self.start is None else self.start[rows]
-        return replace(self, estimate=estimate, trials=self.trials.take(rows), start=start)
+        start, known = (None if one is None else one[rows] for one in (self.start, self.known))
+        trials = self.trials.take(rows)
+        return replace(self, estimate=estimate, trials=trials, start=start, known=known)
 
     def without_carry_over(self) -> Predictor:
         """Return the predictor that solves the equation alone."""
@@ -139,7 +146,25 @@ class Predictor:
 
     def expected(self) -> Array:
         """Return the predicted response."""
-        return self.as_response(self.map(lambda batch: self.path(batch).position))
+        return self.as_response(self.map(lambda batch: self.forecast(batch)[0]))
+
+    def forecast(self, batch: Batch) -> tuple[Array, Posterior | None]:
+        """Return a batch's expected responses, and what any known ones say of their deviations."""
+        path = self.path(batch)
+        if self.known is None or self.processes is None:
+            return path.position, None
+        known = (
+            self.known[batch.unit] - self.scaling.response_centre
+        ) / self.scaling.response_spread
+        posterior = Posterior(
+            self.processes(batch.depth, batch.level, bool(self.estimate.carry_over)),
+            batch.grid.time,
+            ~np.isnan(known),
+            transitions(path.flow)[:, :, 0].swapaxes(1, 2),
+            exact=self.start is not None,
+        )
+        position = path.position
+        return position + posterior.mean((known - position)[None])[0], posterior
 
     def velocity(self) -> Array:
         """Return the predicted derivative."""

@@ -28,10 +28,9 @@ def variances(new: Predictor, training: Trials, covariance: Array, calibrated: b
     """
     found = np.empty((*new.trials.response.shape, 2))
     for rows, part, scatter in _alike(new, training, covariance):
-        own = part.map(scatter.variances_for(part))
-        own[..., 1] *= (
-            scatter.calibration(part.trials) if calibrated else scatter.share(part.trials)
-        )
+        own = part.map(scatter.variances_for(part, calibrated))
+        if new.known is None:
+            own[..., 1] *= (scatter.calibration if calibrated else scatter.share)(part.trials)
         found[rows] = own
     return found * new.scaling.response_spread**2
 
@@ -60,6 +59,18 @@ def simulated(
     return new.as_response(mean + deviation * rng.standard_normal(mean.shape))
 
 
+def continued(new: Predictor, calibrated: bool, rng: np.random.Generator) -> Array:
+    """Return the known responses, with the others drawn given them."""
+
+    def draw(batch: Batch) -> Array:
+        mean, posterior = new.forecast(batch)
+        assert posterior
+        return mean + posterior.draw(rng, calibrated)
+
+    assert new.known is not None
+    return np.where(np.isnan(new.known), new.as_response(new.map(draw)), new.known)
+
+
 def _alike(
     new: Predictor, training: Trials, covariance: Array
 ) -> Iterator[tuple[Array, Predictor, _Scatter]]:
@@ -69,7 +80,11 @@ def _alike(
     for kind in np.unique(kinds):
         rows, (depth, late) = np.flatnonzero(kinds == kind), divmod(int(kind), 2)
         part = (new.without_carry_over() if late else new).take(rows)
-        yield rows, part, _Scatter(replace(part, trials=training, start=None), depth, covariance)
+        yield (
+            rows,
+            part,
+            _Scatter(replace(part, trials=training, start=None, known=None), depth, covariance),
+        )
 
 
 def _group_roots(predictor: Predictor) -> list[Array]:
@@ -123,13 +138,21 @@ class _Scatter:
         inverse = leave_out.inverse(gram[size:, size:], carry.penalty)
         return inverse @ gram[size:-1, :size], np.cov(scores @ inverse, rowvar=False) * len(scores)
 
-    def variances_for(self, predictor: Predictor) -> Callable[[Batch], Array]:
-        """Return the function that gives a batch its two variances, as the model implies them."""
+    def variances_for(
+        self, predictor: Predictor, calibrated: bool = False
+    ) -> Callable[[Batch], Array]:
+        """Return the function that gives a batch its two variances, as the model implies them.
+
+        Only a forecast's are `calibrated` here.
+        """
         design, estimate = predictor.design, predictor.estimate
         (making_up, own), unknown = self._carried, _group_roots(predictor)[self.depth :]
 
         def both(batch: Batch) -> Array:
             flow, gradient, effects = predictor.gradient(batch)
+            posterior = None if predictor.known is None else predictor.forecast(batch)[1]
+            if posterior:
+                gradient = gradient - posterior.mean(gradient)
             fitted, carried = np.split(gradient, [len(self.covariance)])
             spread = 1 + np.tensordot(1 / estimate.precision(design), effects**2, 1)
             for root in unknown:
@@ -141,7 +164,11 @@ class _Scatter:
             covariance = self._covariances[batch.path[self.depth - 1] if self.depth else 0]
             mean = (np.tensordot(covariance, fitted, 1) * fitted).sum(axis=0)
             mean += (np.tensordot(own, carried, 1) * carried).sum(axis=0)
-            return np.stack(np.broadcast_arrays(np.maximum(mean, 0.0), estimate.scale * spread), -1)
+            mean, spread = np.maximum(mean, 0.0), estimate.scale * spread
+            if posterior:  # fitting took about the mean's variance out of the training deviations
+                spread = posterior.variance(calibrated)
+                spread += calibrated * np.minimum(mean, spread / 4)
+            return np.stack(np.broadcast_arrays(mean, spread), -1)
 
         return both
 

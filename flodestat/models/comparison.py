@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time as clock
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -116,6 +117,7 @@ def compare(
     models: Sequence[str] | None = None,
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     hold_out: str = "groups",
+    given: Any = None,
     **options: Any,
 ) -> Comparison:
     """Cross-validate flode, fhist and fconc on the same folds, beside the mean curve.
@@ -127,8 +129,9 @@ def compare(
     ----------
     formula, data
         As in `Flode.from_formula`.
-    folds, rng, n_jobs, hold_out
-        As in `Flode.cross_validate`.
+    folds, rng, n_jobs, hold_out, given
+        As in `Flode.cross_validate`. With `given` there is also a row ``persistence``, which
+        carries a trial's last deviation from the mean curve forward.
     models : list of str, optional
         Some of ``flode``, ``fhist``, ``fconc``, ``fhist+initial`` and ``fconc+initial``; by
         default all that take the formula. The row ``mean`` is always there.
@@ -157,7 +160,7 @@ def compare(
     names = [models] if isinstance(models, str) else list(_ROWS if models is None else models)
     rows = {name: _ROWS[choice("models", name, _ROWS)] for name in names}
     for name, own in (variants or {}).items():
-        if name in rows or name == "mean":
+        if name in rows or name == "mean" or (name == "persistence" and given is not None):
             raise ValueError(f"The variant {name!r} has the name of another row. Rename it.")
         rows[name] = dict(own)
     if not rows:
@@ -165,15 +168,21 @@ def compare(
     built, notes = _build_all(formula, data, rows, options, optional=models is None)
     first = next(iter(built.values()))[0]
     labels = cross_validation.assign_folds(first, folds, rng, hold_out)
-    held = cross_validation.predict_folds(built, labels, n_jobs)
-    held["mean"] = _mean_curve(first, labels)
+    known = cross_validation.given_responses([spec for spec, _ in built.values()], given)
+    held = cross_validation.predict_folds(built, labels, known, n_jobs)
+    held["mean"] = mean = _mean_curve(first, labels)
+    if known is not None:
+        last = known.shape[1] - 1 - np.isnan(known[:, ::-1]).argmin(axis=1)[:, None]
+        deviation = np.take_along_axis(known - mean.predictions, last, 1)
+        held["persistence"] = replace(mean, predictions=mean.predictions + deviation)
     notes = cross_validation.warn([*first.dataset.notes, *notes], held, stacklevel=3)
-    given = max(1, *(spec.design.anchor_points for spec, _ in built.values()))
+    start = max(1, *(spec.design.anchor_points for spec, _ in built.values()))
+    spared = f"first {start} response(s)" if known is None else "given responses"
     notes.append(
-        f"MAPE is the mean absolute prediction error. Each trial's first {given} response(s) are "
-        f"not scored. Standard errors are paired over {first.unit_name}."
+        f"MAPE is the mean absolute prediction error. Each trial's {spared} are not scored. "
+        f"Standard errors are paired over {first.unit_name}."
     )
-    return Comparison(_table(first, held, given), labels, first, notes)
+    return Comparison(_table(first, held, start, known), labels, first, notes)
 
 
 def _build_all(
@@ -246,9 +255,9 @@ def _mean_curve(spec: Spec, folds: pd.Series) -> HeldOut:
     return HeldOut(predictions, clock.perf_counter() - started, [])
 
 
-def _table(spec: Spec, held: dict[str, HeldOut], given: int) -> pd.DataFrame:
+def _table(spec: Spec, held: dict[str, HeldOut], start: int, known: Array | None) -> pd.DataFrame:
     errors = {
-        name: cross_validation.trial_errors(spec.trials.response, one.predictions, given)
+        name: cross_validation.trial_errors(spec, one.predictions, start, known)
         for name, one in held.items()
     }
     best = min((absolute for absolute, _ in errors.values()), key=np.nanmean)

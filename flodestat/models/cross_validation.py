@@ -15,11 +15,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from flodestat._arguments import choice, whole
 from flodestat._parallel import run_tasks
 from flodestat.fitting.estimate import Options
+from flodestat.fitting.forecasting import Forecaster
 from flodestat.fitting.predictor import Predictor
 from flodestat.methods import METHODS
 from flodestat.models import running
 from flodestat.numerics.threads import single_threaded
 from flodestat.numerics.trials import Array
+from flodestat.records.origins import known_responses, read_origins
 from flodestat.records.spec import Spec
 
 
@@ -28,7 +30,8 @@ class CrossValidation:
     """Held-out predictions and their errors, from ``model.cross_validate()``.
 
     The responses that a prediction may start from are not scored: each trial's first, or its
-    first few with ``order=2``. Errors are averaged within each trial, then over trials.
+    first few with ``order=2``, or all that are `given`. Errors are averaged within each trial, then
+    over trials.
 
     Attributes
     ----------
@@ -59,17 +62,24 @@ class HeldOut:
 
 
 def cross_validate(
-    spec: Spec, folds: Any, rng: Any, n_jobs: int | None, hold_out: str, fit_options: dict[str, Any]
+    spec: Spec,
+    folds: Any,
+    rng: Any,
+    n_jobs: int | None,
+    hold_out: str,
+    given: Any,
+    fit_options: dict[str, Any],
 ) -> CrossValidation:
     """Cross-validate one model."""
     labels, name = assign_folds(spec, folds, rng, hold_out), spec.model.lower()
     for option in fit_options:
         choice("option", option, running.FIT_OPTIONS)
     models = {name: (spec, running.checked_options(spec, **fit_options))}
-    held = predict_folds(models, labels, n_jobs)
+    known = given_responses([spec], given)
+    held = predict_folds(models, labels, known, n_jobs)
     warn(spec.dataset.notes, held, stacklevel=4)
     predictions = held[name].predictions
-    absolute, squared = trial_errors(spec.trials.response, predictions, spec.design.anchor_points)
+    absolute, squared = trial_errors(spec, predictions, spec.design.anchor_points, known)
     return CrossValidation(
         float(np.nanmean(absolute)),
         float(np.sqrt(np.nanmean(squared))),
@@ -116,13 +126,27 @@ def assign_folds(spec: Spec, folds: Any, rng: Any, hold_out: str) -> pd.Series:
     return labels
 
 
+def given_responses(specs: Sequence[Spec], given: Any) -> Array | None:
+    """Return the responses that all these models' forecasts may read, if there are forecasts."""
+    if given is None:
+        return None
+    spec = max(specs, key=lambda one: one.design.dynamics.order)
+    known = known_responses(spec, spec.dataset, read_origins(spec, spec.dataset, given))
+    if (np.isnan(known) == np.isnan(spec.trials.response)).all():
+        raise ValueError("`given` leaves no later response to score. Give an earlier time.")
+    return known
+
+
 def predict_folds(
-    models: Mapping[str, tuple[Spec, Options]], folds: pd.Series, n_jobs: int | None
+    models: Mapping[str, tuple[Spec, Options]],
+    folds: pd.Series,
+    known: Array | None,
+    n_jobs: int | None,
 ) -> dict[str, HeldOut]:
     """Fit each model without each fold, and predict the fold."""
     masks = {label: (folds == label).to_numpy() for label in sorted(set(folds.tolist()), key=str)}
     tasks = [
-        (name, *model, label, mask)
+        (name, *model, label, mask, None if known is None else known[mask])
         for name, model in models.items()
         for label, mask in masks.items()
     ]
@@ -139,9 +163,9 @@ def predict_folds(
 
 
 def _predict_fold(
-    task: tuple[str, Spec, Options, Any, Array],
+    task: tuple[str, Spec, Options, Any, Array, Array | None],
 ) -> tuple[Array, bool, float]:
-    name, spec, options, label, held = task
+    name, spec, options, label, held, given = task
     started = time.perf_counter()
     try:
         _check_remainder(spec, ~held)
@@ -161,6 +185,8 @@ def _predict_fold(
     }
     new = replace(new, codes={**new.codes, **known})
     predictor = Predictor(found.linear.design, found.scaling, found.estimate, new)
+    if given is not None:
+        predictor = Forecaster(replace(predictor, trials=trials)).given(predictor, given)
     return predictor.expected(), found.estimate.converged, time.perf_counter() - started
 
 
@@ -172,15 +198,20 @@ def _check_remainder(spec: Spec, kept: Array) -> None:
         raise ValueError(f"They lack {spec.conditions.describe(lacking[0])}.")
 
 
-def trial_errors(response: Array, predictions: Array, given: int) -> tuple[Array, Array]:
+def trial_errors(
+    spec: Spec, predictions: Array, first: int, known: Array | None
+) -> tuple[Array, Array]:
     """Return each trial's mean absolute and mean squared error; NaN if it has none to score.
 
-    The first `given` responses are not scored, and never the very first.
+    The `known` responses are not scored or, if there are none, so many first ones, at least one.
     """
+    response = spec.trials.response
     observed = ~np.isnan(response)
-    scored = observed & (observed.cumsum(axis=1) > max(given, 1))
+    scored = observed & (
+        observed.cumsum(axis=1) > max(first, 1) if known is None else np.isnan(known)
+    )
     if not scored.any():
-        raise ValueError(f"No trial has a response to score after its first {max(given, 1)}.")
+        raise ValueError(f"No trial has a response to score after its first {max(first, 1)}.")
     errors, count = np.where(scored, response - predictions, 0.0), scored.sum(axis=1)
     count = np.where(count > 0, count, np.nan)
     return np.abs(errors).sum(axis=1) / count, (errors**2).sum(axis=1) / count

@@ -193,6 +193,7 @@ class Model:
         n_jobs: int | None = 1,
         *,
         hold_out: str = "groups",
+        given: Any = None,
         **fit_options: Any,
     ) -> cross_validation.CrossValidation:
         """Predict each trial from a fit that leaves out its fold.
@@ -208,6 +209,9 @@ class Model:
         hold_out : {"groups", "trials"}
             With groups, whether to predict new groups, or new trials of known ones. For the second,
             random folds take an even share of each group's trials.
+        given : float or Series, optional
+            Forecast from the responses up to this time, as in `Results.predict`, and score the
+            rest.
         **fit_options
             Passed to `fit`.
 
@@ -216,7 +220,7 @@ class Model:
         CrossValidation
         """
         return cross_validation.cross_validate(
-            self._spec, folds, rng, n_jobs, hold_out, fit_options
+            self._spec, folds, rng, n_jobs, hold_out, given, fit_options
         )
 
 

@@ -62,7 +62,7 @@ def log_determinant(factor: Array) -> Array:
     return 2.0 * np.log(factor.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     """Return a copy of a matrix with `diagonal` added."""
     result = matrix.copy()
     result.reshape(-1)[:: len(matrix) + 1] += diagonal

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from flodestat.fitting.estimate import Estimate, Options
+from flodestat.fitting.forecasting import Forecaster
 from flodestat.fitting.predictor import Predictor
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
@@ -39,6 +41,11 @@ class Fit:
         if not self.spec.design.n_rates:
             return None
         return self.estimate.theta_from if self.options.fixed is None else "fixed"
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        """What forecasts learn from the training trials."""
+        return Forecaster(self.predictor)
 
     @property
     def predictor(self) -> Predictor:

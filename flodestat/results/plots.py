@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from flodestat._arguments import whole
 from flodestat._plotting import BLUE, GREY, PALE, PALETTE, VERMILION, axis_label, literal, panels
+from flodestat.formula import Dataset
 from flodestat.frames.cleaning import elapsed_unit
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
@@ -141,22 +143,76 @@ def _trial_title(names: Sequence[str], trial: Any) -> str:
     return axis_label(", ".join(f"{name} {text}" for name, text in zip(names, texts, strict=True)))
 
 
+def chosen(ids: pd.Index, trials: Any) -> Array:
+    """Return the positions of a list of ids, or of so many trials evenly spread."""
+    if np.isscalar(trials):
+        count = min(whole("trials", trials, 1), len(ids))
+        return np.linspace(0, len(ids) - 1, count).round().astype(int)
+    if (rows := ids.get_indexer(list(trials))).min(initial=len(rows) - 1) < 0:
+        raise ValueError(f"trials={trials!r} must list ids of trials that are in the data.")
+    return rows
+
+
+def _trial_panels(spec: Spec, ids: pd.Index, ax: Any) -> tuple[Figure, list[Axes]]:
+    """Return a labelled panel for each trial, which may all be one."""
+    together = ax is not None and np.size(ax) == 1
+    figure, axes = panels(1 if together else len(ids), ax)
+    for axis, trial in zip(axes, ids.tolist(), strict=False):
+        axis.set(xlabel=label(spec, spec.encoder.time), ylabel=label(spec, spec.encoder.response))
+        if not together:
+            axis.set_title(_trial_title(spec.encoder.trial, trial))
+    return figure, [axes[i % len(axes)] for i in range(len(ids))]
+
+
+def forecasts(
+    spec: Spec,
+    dataset: Dataset,
+    origins: Array,
+    table: pd.DataFrame,
+    rows: Array,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Plot the trials at the given positions, from a table of predictions like the data's rows."""
+    trials = dataset.trials
+    table = table.assign(
+        trial=dataset.to_rows(np.arange(len(trials))[:, None]).to_numpy(),
+        time=dataset.to_rows(trials.time).to_numpy(),
+        response=dataset.to_rows(trials.response).to_numpy(),
+    )
+    figure, axes = _trial_panels(spec, dataset.ids[rows], ax)
+    for row, axis in zip(rows, axes, strict=True):
+        own, origin = table[table["trial"] == row].sort_values("time"), origins[row, 0]
+        past, later = own[own["time"] <= origin], own[own["time"] > origin]
+        shown = own if np.isinf(origin) else own.iloc[max(len(past) - 1, 0) :]
+        limits, name = (
+            (shown["obs_ci_lower"], shown["obs_ci_upper"]),
+            f"{100 * (1 - alpha):g}% interval",
+        )
+        axis.fill_between(shown["time"], *limits, color=BLUE, alpha=0.2, linewidth=0, label=name)
+        axis.plot(shown["time"], shown["mean"], color=BLUE, label="forecast")
+        axis.plot(past["time"], past["response"], ".", color="black", markersize=4, label="given")
+        if later["response"].notna().any():
+            axis.plot(
+                later["time"], later["response"], "x", color=VERMILION, markersize=4, label="later"
+            )
+        if row == rows[0]:
+            axis.legend(frameon=False, fontsize="small")
+    return figure
+
+
 def fitted_trials(fit: Fit, rows: Array, ax: Any) -> Figure:
     """Plot the trials at the given positions."""
     spec, predictor = fit.spec, fit.predictor.take(rows)
     trials, fitted, predicted = predictor.trials, predictor.fitted(), predictor.expected()
-    together = ax is not None and np.size(ax) == 1
-    figure, axes = panels(1 if together else len(rows), ax)
+    figure, axes = _trial_panels(spec, spec.dataset.ids[rows], ax)
     own = "with trial effect" if spec.design.effects else "fitted"
-    for i, trial in enumerate(spec.dataset.ids[rows].tolist()):
-        axis, used = axes[i % len(axes)], slice(trials.length[i])
+    for i, axis in enumerate(axes):
+        used = slice(trials.length[i])
         time = trials.time[i % len(trials.time), used]
         axis.plot(time, trials.response[i, used], ".", color=GREY, markersize=4, label="observed")
         axis.plot(time, fitted[i, used], color=BLUE, label=own)
         axis.plot(time, predicted[i, used], "--", color=VERMILION, label="predicted")
-        axis.set(xlabel=label(spec, spec.encoder.time), ylabel=label(spec, spec.encoder.response))
-        if not together:
-            axis.set_title(_trial_title(spec.encoder.trial, trial))
         if not i:
             axis.legend(frameon=False, fontsize="small")
     return figure

@@ -12,12 +12,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from flodestat._arguments import choice, flag, significance
+from flodestat._scope import caller_scope
 from flodestat.fitting.predictor import Predictor
 from flodestat.formula import Dataset
 from flodestat.inference import scatter
 from flodestat.inference.bands import t_quantile
 from flodestat.numerics.trials import Array, Trials
 from flodestat.records.fit import Fit
+from flodestat.records.origins import known_responses, read_origins
 from flodestat.records.spec import Spec
 from flodestat.structure.terms import Surface
 
@@ -34,7 +36,7 @@ class PredictionResults:
         That of a new response. It adds the trial's effects, less what was carried over, a new
         group's curves, the noise, and the noise in the responses that the prediction starts from.
         Unless ``cov_type="model"``, what it adds is rescaled over time to the size of the training
-        trials' prediction errors.
+        trials' prediction errors; for a forecast, by horizon to that of left-out trials' errors.
     """
 
     def __init__(self, fit: Fit, mean: pd.Series, predictor: Predictor, dataset: Dataset) -> None:
@@ -90,7 +92,7 @@ class PredictionResults:
 
 
 def predictor_for(
-    fit: Fit, data: Any, initial: Any, carry_over: bool, use_groups: bool, scope: Mapping[str, Any]
+    fit: Fit, data: Any, initial: Any, carry_over: bool, use_groups: bool, given: Any
 ) -> tuple[Predictor, Dataset]:
     """Return the fit applied to `data`, or to the training trials if that is None."""
     spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
@@ -100,10 +102,15 @@ def predictor_for(
             data,
             labels=spec.conditions.arguments,
             groupings=dict.fromkeys(spec.groupings.mentioned, use_groups),
-            scope=scope,
+            scope=caller_scope(),
         )
     order, start = design.dynamics.order, None
     needed = order or int(spec.initial)
+    known, shown = None, dataset
+    if given is not None:
+        origins = read_origins(spec, dataset, given)
+        known = known_responses(spec, dataset, origins, initial is not None)
+        shown = replace(dataset, trials=replace(dataset.trials, response=known))
     if initial is None:
         _require_responses(dataset, needed, spec.encoder.response)
     elif not needed:
@@ -111,16 +118,17 @@ def predictor_for(
             f"This {spec.model} model does not use initial values. Leave `initial` out, or build "
             "the model with initial=True."
         )
-    given = None if initial is None else _initial_states(initial, dataset, needed)
-    trials = spec.with_added_columns(dataset, given)
+    first = None if initial is None else _initial_states(initial, dataset, needed)
+    trials = spec.with_added_columns(shown, first)
     if dataset is not spec.dataset:
-        notes = (*dataset.notes, *_late_starts(spec, dataset.trials, initial is None))
+        notes = (*dataset.notes, *_late_starts(spec, shown.trials, initial is None))
         dataset = replace(dataset, notes=notes)
-    if given is not None and order:
-        start = (given - scaling.response_centre * np.eye(order)[0]) / scaling.state_units(order)
+    if first is not None and order:
+        start = (first - scaling.response_centre * np.eye(order)[0]) / scaling.state_units(order)
     if start is not None or not order:  # no response is read, so all trials count as complete
         trials = replace(trials, response=np.broadcast_to(0.0, trials.response.shape))
     predictor = Predictor(design, scaling, fit.estimate, trials, start)
+    predictor = predictor if known is None else fit.forecaster.given(predictor, known)
     predictor = predictor if use_groups else predictor.knowing(0)
     return predictor if flag("carry_over", carry_over) else predictor.without_carry_over(), dataset
 
@@ -130,6 +138,10 @@ def predicted(fit: Fit, predictor: Predictor, dataset: Dataset, which: str) -> p
     spec = fit.spec
     if choice("which", which, ("position", "velocity")) == "position":
         values = predictor.expected()
+    elif predictor.known is not None:
+        raise ValueError(
+            "With `given` there is no equation for the velocity. Take differences of the positions."
+        )
     elif spec.design.orders.min() < spec.design.dynamics.order:
         raise ValueError(
             "With a direct() term the velocity depends on that input's own, which is not known. "

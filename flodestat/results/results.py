@@ -10,17 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from flodestat._arguments import significance, whole
-from flodestat._scope import caller_scope
-from flodestat.inference import scatter
+from flodestat._arguments import significance
 from flodestat.inference.bands import Errors
 from flodestat.inference.hypotheses import f_pvalue
 from flodestat.records import storage
 from flodestat.records.fit import Fit
-from flodestat.results import bootstrap, diagnostics, groups, plots, prediction, summary, wald
+from flodestat.results import bootstrap, diagnostics, groups, plots, summary, wald
 from flodestat.results.coefficients import Coefficients
 from flodestat.results.history import history_frame, variances
-from flodestat.results.prediction import PredictionResults
+from flodestat.results.predicting import Predicting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +26,7 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Results(Coefficients):
+class Results(Coefficients, Predicting):
     """A fitted `Flode`, `FHist` or `FConc`, from ``model.fit()`` or `load`.
 
     Results keep their own copy of the data, and nothing that they return is shared with them.
@@ -230,108 +228,6 @@ class Results(Coefficients):
         """
         return summary.summarise(self, self._fit, self._functions, significance(alpha))
 
-    def predict(
-        self,
-        data: Any = None,
-        initial: Any = None,
-        which: str = "position",
-        *,
-        carry_over: bool = True,
-        use_groups: bool = True,
-    ) -> pd.Series:
-        """Predict trials from their inputs and their start.
-
-        Parameters
-        ----------
-        data : FunctionalDataFrame or DataFrame, optional
-            Trials at any times within the fitted range; by default the training data. A model
-            built from arrays also takes an array like its `exog`. The formula is evaluated here.
-        initial : float, array_like, Series or dict, optional
-            The response at each trial's first time: one value, one a trial in the order of the
-            sorted ids, or a Series by id or by row. With ``order=2``, pairs (position,
-            velocity). By default a trial starts from its first observed response; with
-            ``order=2``, from the best fit to its first 3 to 5.
-        which : {"position", "velocity"}
-            The response or, for `Flode`, its derivative.
-        carry_over : bool
-            Whether `Flode` uses what a trial's first response and first inputs say about the rest
-            of it, such as its level. False gives the solution of the equation alone, which is
-            what a question about changing an input or the start calls for.
-        use_groups : bool
-            With random terms, whether a group that was fitted gets its own curves. A new group
-            gets the population's, and with False all do.
-
-        Returns
-        -------
-        Series
-            Aligned with the rows of `data`. NaN at rows that were left out for lack of inputs.
-        """
-        predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, use_groups, caller_scope()
-        )
-        return prediction.predicted(self._fit, predictor, dataset, which)
-
-    def get_prediction(
-        self,
-        data: Any = None,
-        initial: Any = None,
-        *,
-        carry_over: bool = True,
-        use_groups: bool = True,
-    ) -> PredictionResults:
-        """Predict trials, with confidence and prediction intervals.
-
-        Parameters
-        ----------
-        data, initial, carry_over, use_groups
-            As in `predict`. Values in `initial` are taken to be exact.
-
-        Returns
-        -------
-        PredictionResults
-            Its ``summary_frame(alpha=0.05)`` holds the intervals.
-        """
-        predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, use_groups, caller_scope()
-        )
-        mean = prediction.predicted(self._fit, predictor, dataset, "position")
-        return PredictionResults(self._fit, mean, predictor, dataset)
-
-    def simulate(
-        self,
-        data: Any = None,
-        rng: Any = None,
-        *,
-        initial: Any = None,
-        carry_over: bool = True,
-        use_groups: bool = True,
-    ) -> pd.Series:
-        """Simulate new responses: the prediction, plus new trial effects and new noise.
-
-        Each group that is new, or every group with ``use_groups=False``, also draws its curves.
-
-        Parameters
-        ----------
-        data, initial, carry_over, use_groups
-            As in `predict`.
-        rng : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        Series
-            Aligned with the rows of `data`.
-        """
-        predictor, dataset = prediction.predictor_for(
-            self._fit, data, initial, carry_over, use_groups, caller_scope()
-        )
-        values = scatter.simulated(
-            predictor,
-            self._fit.spec.trials,
-            self._fit.uncertainty.covariance,
-            np.random.default_rng(rng),
-        )
-        return dataset.to_rows(values, name=self._fit.spec.encoder.response)
-
     def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
         """Test, for each term, that it is zero everywhere; a factor's columns go together.
 
@@ -422,13 +318,7 @@ class Results(Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        ids = self._fit.spec.dataset.ids
-        if np.isscalar(trials):
-            count = min(whole("trials", trials, 1), len(ids))
-            rows = np.linspace(0, len(ids) - 1, count).round().astype(int)
-        elif (rows := ids.get_indexer(list(trials))).min(initial=len(rows) - 1) < 0:
-            raise ValueError(f"trials={trials!r} must list ids of trials that were fitted.")
-        return plots.fitted_trials(self._fit, rows, ax)
+        return plots.fitted_trials(self._fit, plots.chosen(self._fit.spec.dataset.ids, trials), ax)
 
     def plot_groups(
         self, term: str | None = None, group: str | None = None, *, ax: Any = None
