@@ -7,7 +7,7 @@ fits run side by side. One thread also makes every result independent of `n_jobs
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -23,21 +23,38 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _aside(change: Callable[[], object]) -> None:
+    """Change a limit from a thread that then ends.
+
+    That reaches only the limits which belong to the process. It also leaves them without an owner:
+    threadpoolctl ignores every other thread for as long as the one that set them lives.
+    """
+    thread = threading.Thread(target=change)
+    thread.start()
+    thread.join()
+
+
+def _hold() -> None:
+    _limit.callback(_controller().limit(limits=1, user_api="blas").restore_original_limits)
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS to one thread, and restore the user's setting when the last holder leaves.
+    """Limit BLAS to one thread, and then restore the user's setting.
 
-    The limit belongs to the process, so holders are counted: fits may overlap in threads.
+    Fits may overlap in threads. Some libraries have one limit for the process, which is held from
+    the first fit's start to the last one's end; others have one for each thread.
     """
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _aside(_hold)
         _holders += 1
     try:
-        yield
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
         with _lock:
             _holders -= 1
             if not _holders:
-                _limit.close()
+                _aside(_limit.close)

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -20,14 +22,32 @@ def test_gram_root_has_the_rank_and_the_cross_product():
     assert_allclose(root.T @ root, rows.T @ rows, atol=1e-12)
 
 
-def test_overlapping_holders_restore_the_thread_count():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_holders_that_overlap_in_living_threads_restore_the_thread_count():
+    with ThreadPoolExecutor(1) as setter:  # it ends, so that it does not own the limit
+        limit = setter.submit(threadpool_limits, 2).result()
+    before, first, second = threads(), single_threaded(), single_threaded()
+    try:
+        with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+            one.submit(first.__enter__).result()
+            other.submit(second.__enter__).result()
+            one.submit(first.__exit__, None, None, None).result()
+            assert other.submit(threads).result() == {1}
+            other.submit(second.__exit__, None, None, None).result()
+            assert threads() == one.submit(threads).result() == before
+    finally:
+        with limit:
+            pass
+
+
+def test_nested_holders_restore_the_users_own_limit():
     with threadpool_limits(2):
-        before, first, second = threads(), single_threaded(), single_threaded()
-        first.__enter__(), second.__enter__()
-        first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
+        before = threads()
+        with single_threaded():
+            with single_threaded():
+                pass
+            assert threads() == {1}
         assert threads() == before
