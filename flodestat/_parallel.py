@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,12 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 _QUIET_SECONDS = 1.0
+
+
+def _watched() -> bool:
+    """Tell whether standard error is a terminal or a notebook's cell, rather than a log."""
+    notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    return notebook or getattr(sys.stderr, "isatty", bool)()
 
 
 def run_tasks(
@@ -26,7 +33,7 @@ def run_tasks(
     backend = get_active_backend()[0]
     streams = getattr(backend, "supports_return_generator", False)
     # Inside a worker, many bars would overwrite each other.
-    quiet = {"disable": True} if backend.nesting_level else {}
+    quiet = {"disable": True} if backend.nesting_level or not _watched() else {}
     parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     results = []
     with tqdm(

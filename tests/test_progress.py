@@ -1,0 +1,23 @@
+import io
+import sys
+from functools import partial
+
+import pytest
+from tqdm import tqdm
+
+from flodestat import _parallel
+
+STREAMS = {
+    "terminal": type("Terminal", (io.StringIO,), {"isatty": lambda self: True}),
+    "notebook": type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"}),
+    "log": io.StringIO,
+}
+
+
+@pytest.mark.parametrize("kind", STREAMS)
+def test_bars_show_only_where_someone_watches(kind, monkeypatch):
+    monkeypatch.setattr(_parallel, "tqdm", partial(tqdm, disable=False))  # despite TQDM_DISABLE
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", stream := STREAMS[kind]())
+    assert _parallel.run_tasks(abs, [-1, 2], 1, "folds") == [1, 2]
+    assert ("folds" in stream.getvalue()) == (kind != "log")
