@@ -14,7 +14,7 @@ from flodestat.frames import retiming
 from flodestat.frames.arrays import arrays_to_long
 from flodestat.frames.cleaning import counted, elapsed_unit, listing, need, not_a_column
 from flodestat.frames.table import Table, read_table
-from flodestat.frames.viewing import column_view, outline, plot_curves
+from flodestat.frames.viewing import NO_MATHJAX, column_view, outline, plot_curves
 from flodestat.frames.wide import wide_to_long
 
 if TYPE_CHECKING:
@@ -301,11 +301,7 @@ class FunctionalDataFrame:
 
     def _repr_html_(self) -> str:
         body = outline(self._table).to_html(max_rows=40)
-        # The classes stop MathJax from reading a name such as "$x$" as mathematics.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p>{html.escape(self._heading())}</p>{body}</div>"
-        )
+        return f'<div class="{NO_MATHJAX}"><p>{html.escape(self._heading())}</p>{body}</div>'
 
 
 def _mask(ids: pd.Index, trials: Any) -> np.ndarray:

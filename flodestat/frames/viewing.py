@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 MOST_DRAWN = 300
 
+#: The HTML classes that stop MathJax from reading a name such as "$x$" as mathematics.
+NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
+
 
 def column_view(table: Table, name: Any) -> pd.DataFrame | pd.Series:
     """Return a curve as trials x time, or a trial-level covariate as a Series."""

@@ -17,6 +17,8 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from flodestat.frames.viewing import NO_MATHJAX
+
 _WIDTH = 84
 _LATEX = str.maketrans(
     {
@@ -57,11 +59,15 @@ class TextTable(SimpleTable):
         self, rows: list[list[str]], header: list[str] | None, align: str, title: str = ""
     ) -> None:
         super().__init__([row[1:] for row in rows], header and header[1:], [r[0] for r in rows])
-        self._rows, self._header, self._align, self._caption = rows, header, align, title
+        self.title, self._header, self._align = title, header, align
 
     @property
     def _all(self) -> list[list[str]]:
-        return [self._header, *self._rows] if self._header else self._rows
+        """The cells as they are now, since a user may edit them as in statsmodels."""
+        rows = [list(map(str, row)) for row in self.data]
+        if self._header:
+            rows[0][0] = rows[0][0] or self._header[0]
+        return rows
 
     def as_text(self, **_: Any) -> str:
         """Return the table in fixed-width text."""
@@ -77,16 +83,16 @@ class TextTable(SimpleTable):
         ]
         if self._header:
             lines.insert(1, "-" * _WIDTH)
-        title = [self._caption.center(_WIDTH).rstrip()] if self._caption else []
+        title = [self.title.center(_WIDTH).rstrip()] if self.title else []
         return "\n".join([*title, "=" * _WIDTH, *lines])
 
     def as_html(self, **_: Any) -> str:
         """Return the table in HTML."""
-        lines = ['<table class="simpletable">']
-        if self._caption:
-            lines.append(f"<caption>{html.escape(self._caption)}</caption>")
-        for row in self._all:
-            tags = ["th" if row is self._header or not i else "td" for i in range(len(row))]
+        lines = [f'<table class="simpletable {NO_MATHJAX}">']
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        for place, row in enumerate(self._all):
+            tags = ["td" if i and (place or not self._header) else "th" for i in range(len(row))]
             cells = (
                 f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True)
             )
@@ -100,13 +106,13 @@ class TextTable(SimpleTable):
             lines.insert(1, r"\midrule")
         lines = [rf"\begin{{tabular}}{{{self._align}}}", r"\toprule", *lines, r"\bottomrule"]
         lines.append(r"\end{tabular}")
-        if self._caption:
-            lines.insert(0, rf"\textbf{{{self._caption.translate(_LATEX)}}}\par")
+        if self.title:
+            lines.insert(0, rf"\textbf{{{self.title.translate(_LATEX)}}}\par")
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:
         """Return the table as CSV."""
-        return _csv([[self._caption], *self._all] if self._caption else self._all)
+        return _csv([[self.title], *self._all] if self.title else self._all)
 
 
 class Report(Summary):
@@ -132,7 +138,7 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """Return the summary in HTML."""
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        notes = [f'<p class="{NO_MATHJAX}">{html.escape(note)}</p>' for note in self._notes]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:
