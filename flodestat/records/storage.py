@@ -42,6 +42,11 @@ class _NewerVersionError(Exception):
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit beside `path`, then move it into place."""
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():  # the move would destroy a pipe or a device
+        raise (IsADirectoryError if given.is_dir() else OSError)(
+            f"Cannot save to {str(path)!r}: it is not a regular file. Give the name of a file."
+        )
     table, data = to_state(fit.spec.encoder, fit.spec.dataset)
     arrays = {f"data/{name}": values for name, values in data.items()}
     document = {
@@ -51,7 +56,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         "data": table,
         "fit": schema.encode(fit, arrays),
     }
-    target = Path(path).expanduser().resolve()
+    target = given.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: create its folder first.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
