@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import decimal
+import re
 import uuid
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone
@@ -26,6 +27,17 @@ KINDS: dict[str, dict[str, Any]] = {
     "values": {"levels": ["label"], "codes": "array", "dtype": "json"},  # code -1 is missing
 }
 
+#: The frequencies that pandas 2.2 renamed. A file has the spelling of the pandas that wrote it.
+_RENAMED = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_SPELLING = (
+    {new: old for old, new in _RENAMED.items()} if pd.offsets.Hour().rule_code == "H" else _RENAMED
+)
+
+
+def _period(text: str, frequency: str) -> pd.Period:
+    return pd.Period(text, re.sub(r"[A-Za-z]+", lambda m: _SPELLING.get(m[0], m[0]), frequency))
+
+
 #: By tag: the types, their content, and the way back. In order, since a timestamp is also a date.
 _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float | np.floating, lambda value: repr(float(value)), float),
@@ -36,7 +48,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "date": (date, date.isoformat, date.fromisoformat),
     "time": (time, time.isoformat, time.fromisoformat),
     "timedelta": (timedelta | np.timedelta64, lambda v: str(pd.Timedelta(v)), pd.Timedelta),
-    "period": (pd.Period, lambda v: [str(v), v.freqstr], lambda parts: pd.Period(*parts)),
+    "period": (pd.Period, lambda v: [str(v), v.freqstr], lambda parts: _period(*parts)),
     "interval": (
         pd.Interval,
         lambda v: [encode_value(v.left), encode_value(v.right), v.closed],
@@ -98,6 +110,8 @@ def put_together(kind: str, *parts: Any) -> pd.Index:
     levels, codes, dtype = parts
     values = np.fromiter([*levels, np.nan], object)
     index = pd.Index(values[codes], dtype=object, tupleize_cols=False)
+    if dtype.startswith("period") and levels:
+        dtype = pd.PeriodDtype(levels[0].freq)
     # Another installation may lack the dtype. pandas 2 would take "str" to mean str(value).
     if dtype != "str" or pd.Index([""]).dtype != object:
         with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
