@@ -10,10 +10,27 @@ import numpy as np
 import pandas as pd
 
 from flodestat.frames.cleaning import clock, show
-from flodestat.frames.table import Table, check_size, read_table
+from flodestat.frames.table import MAX_DESIGN_CELLS, Table, check_size, read_table
 from flodestat.numerics.trials import Array
 
 _TURN = "It looks transposed: pass its .T."
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    """Return an argument's shape without making an array of it, which may not fit in memory."""
+    if isinstance(values, list | tuple):
+        return (len(values), *_shape(values[0])) if values else (0,)
+    return tuple(getattr(values, "shape", ()))
+
+
+def _check_array(values: Any) -> None:
+    """Refuse too large an array. A column that varies in the first trial is surely a curve."""
+    shape = _shape(values)
+    if len(shape) > 1:
+        check_size(shape[0], shape[1])
+    if len(shape) == 3 and np.prod(shape, dtype=float) > MAX_DESIGN_CELLS:
+        first = pd.DataFrame(_floats(values[0], "`exog`"))
+        check_size(shape[0], shape[1], int((first.max() > first.min()).sum()))
 
 
 def _floats(values: Any, name: str) -> Array:
@@ -64,6 +81,9 @@ def arrays_to_long(arrays: Mapping[str, Any], time: Any) -> tuple[pd.DataFrame, 
         raise TypeError('Pass the arrays by name, as in {"paw": paw, "biceps": biceps}.')
     if "time" in arrays:
         raise ValueError("An array is named 'time'. Pass the times as `time`, or rename it.")
+    shapes = [shape for shape in map(_shape, arrays.values()) if len(shape) == 2]
+    for shape in shapes:
+        check_size(shape[0], shape[1], len(shapes))
     columns = {}
     for name, values in arrays.items():
         try:
@@ -95,6 +115,8 @@ def arrays_to_long(arrays: Mapping[str, Any], time: Any) -> tuple[pd.DataFrame, 
 
 def training_table(endog: Any, exog: Any, time: Any) -> tuple[Table, list[str]]:
     """Return the table of N x J and N x J x P arrays, and the names of the P columns."""
+    _check_array(endog)
+    _check_array(exog)
     response, inputs = _floats(endog, "`endog`"), _floats(exog, "`exog`")
     if response.ndim != 2 or not response.size:
         raise ValueError(
@@ -128,6 +150,7 @@ def new_table(exog: Any, names: Sequence[str], grid: Array | None) -> Table:
             "The fitted trials share no grid, so an array does not say when its values were "
             f"taken. Pass a long DataFrame with the columns trial, time, {listed}."
         )
+    _check_array(exog)
     inputs = _floats(exog, "`exog`")
     shape = (len(grid), len(names))
     if inputs.ndim == 2 and len(names) == 1 and inputs.shape[1] == len(grid):
@@ -153,7 +176,6 @@ def _table(
 ) -> Table:
     """Return a table whose frame has neither ids nor times, so that no array is copied."""
     count, width, _ = inputs.shape
-    check_size(count, width)
     flat = inputs.reshape(count * width, -1)
     columns = {name: flat[:, i] for i, name in enumerate(names) if name != "Intercept"}
     if response is not None:

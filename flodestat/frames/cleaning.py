@@ -7,6 +7,7 @@ non-breaking space, for text.
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,6 +19,12 @@ from flodestat.numerics.trials import Array
 
 #: Text that stands for a missing number, in lower case.
 MISSING_TEXT = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null"})
+
+#: Numbers that `float` does not read: (1.5), 1.5-, 1,5, 1.5% and the like. They are no labels.
+MISSPELT = re.compile(
+    r"\([$€£]?\d[\d.,]*\)|\d[\d.,]* ?-|[\u2212\u2013]\d[\d.,]*"
+    r"|-?[$€£]?-?\d+(,\d{3})*[.,]\d+\s?[%€]?"
+)
 
 #: Turns a row's position into words for a message, such as "trial 3 at time 0.5".
 Locate = Callable[[int], str]
@@ -123,7 +130,9 @@ def is_factor(column: pd.Series) -> bool:
         return True
     values, text = _parse(levels)
     counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
-    return bool(counts[text].sum() > counts[~np.isnan(values)].sum())
+    words = text.copy()
+    words[text] = [not MISSPELT.fullmatch(str(level).strip()) for level in levels[text]]
+    return bool(counts[words].sum() > counts[~words & (text | ~np.isnan(values))].sum())
 
 
 def numbers(column: pd.Series, locate: Locate, *, copy: bool = True, remedy: str = "") -> Array:
@@ -158,6 +167,16 @@ def numbers(column: pd.Series, locate: Locate, *, copy: bool = True, remedy: str
     return values
 
 
+def dates(values: Iterable[Any], name: Any) -> pd.DatetimeIndex:
+    """Return datetimes or ISO text as dates, in the earliest's zone if the clocks were changed."""
+    stamps = list(map(pd.Timestamp, values))
+    if len({stamp.tz is None for stamp in stamps}) > 1:
+        raise ValueError(
+            f"Column {show(name)} has times with a time zone and times without. Give all or none."
+        )
+    return pd.to_datetime(stamps, utc=True).tz_convert(min(stamps).tz if stamps else None)
+
+
 SINCE = " since "
 
 
@@ -172,7 +191,10 @@ def clock(column: pd.Series, locate: Locate) -> tuple[Array, str | None]:
         if kind in ("timedelta", "timedelta64"):
             column = pd.to_timedelta(column)
         elif kind in ("datetime", "datetime64", "date"):
-            column = pd.to_datetime(column)
+            codes, distinct = pd.factorize(column.to_numpy())
+            column = pd.Series(
+                dates(distinct, column.name).array.take(codes, allow_fill=True), name=column.name
+            )
     if column.dtype.kind == "M":
         column = pd.Series(pd.DatetimeIndex(column), name=column.name)
         if column.notna().any():

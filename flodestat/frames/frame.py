@@ -99,7 +99,12 @@ class FunctionalDataFrame:
 
     @classmethod
     def from_wide(
-        cls, frame: pd.DataFrame, time: Any = None, trial: str | Sequence[str] | None = None
+        cls,
+        frame: pd.DataFrame,
+        time: Any = None,
+        trial: str | Sequence[str] | None = None,
+        *,
+        name: str | Sequence[str] | None = None,
     ) -> FunctionalDataFrame:
         """Build from a table with one row a trial.
 
@@ -112,6 +117,9 @@ class FunctionalDataFrame:
             The points' times, in the order of their numbers. By default, the numbers themselves.
         trial : str or list of str, optional
             The columns of ids. By default ``"trial"`` if there is one, or else the index.
+        name : str or list of str, optional
+            The curves, if the columns leave that open; other numbered columns are then covariates.
+            Columns that are bare times, as ``pivot`` makes them, become a curve of this name.
 
         Examples
         --------
@@ -120,27 +128,39 @@ class FunctionalDataFrame:
         >>> FunctionalDataFrame.from_wide(wide, time=[0, 0.1])["paw"].columns.tolist()
         [0.0, 0.1]
         """
-        return cls(*wide_to_long(frame, time, trial))
+        return cls(*wide_to_long(frame, time, trial, name))
 
     @classmethod
     def from_recording(
-        cls, frame: pd.DataFrame, events: Any, time: str = "time", n_points: int | None = None
+        cls,
+        frame: pd.DataFrame,
+        events: Any,
+        time: str = "time",
+        n_points: int | None = None,
+        *,
+        window: tuple[Any, Any] | None = None,
     ) -> FunctionalDataFrame:
         """Cut a continuous recording into trials, numbered from 0.
 
         Parameters
         ----------
         frame : DataFrame
-            One row a sample.
+            One row a sample, as from `read_recording`. Units in ``attrs["units"]`` are kept.
         events : array_like or DataFrame
-            Event times, with a trial from each to the next; or (start, end) pairs; or a DataFrame
-            with ``start`` and ``end``, whose other columns become trial-level covariates.
-            A trial includes both of its ends.
+            Event times, with a trial from each to the next; or (start, end) pairs. A DataFrame is
+            read by its names: ``start``, ``onset`` or ``time``, and perhaps ``end`` or
+            ``duration``. Its other columns become trial-level covariates. A trial includes both
+            of its ends.
         time : str
             The recording's clock.
         n_points : int, optional
-            Interpolate each trial at this many times from 0 (its start) to 1 (its end).
-            By default the samples are kept, and time counts from the trial's start.
+            Interpolate each trial at this many times: across the `window`, or else from 0 (its
+            start) to 1 (its end). Channels recorded in turn each use their own samples. By default
+            the samples are kept, and time counts from the event.
+        window : (float, float), optional
+            Cut a trial around each event, such as ``(-1, 2)`` for 1 before it to 2 after, in the
+            clock's unit or in seconds for dates. Trials that the recording does not cover are
+            dropped and counted in a warning; the others keep their numbers.
 
         Examples
         --------
@@ -150,9 +170,12 @@ class FunctionalDataFrame:
         >>> data["paw"].to_numpy()
         array([[0., 1., 0.],
                [0., 4., 0.]])
+        >>> data = FunctionalDataFrame.from_recording(recording, [1, 4], window=(-1, 1))
+        >>> data["paw"].loc[1].to_dict()
+        {-1.0: 2.0, 0.0: 4.0, 1.0: 2.0}
         """
-        long, unit = retiming.recording_to_long(frame, events, time, n_points)
-        return cls(long, "trial", time, units={time: unit} if unit else None)
+        long, units = retiming.recording_to_long(frame, events, time, n_points, window)
+        return cls(long, "trial", time, units=units)
 
     @property
     def trials(self) -> pd.Index:
@@ -247,7 +270,8 @@ class FunctionalDataFrame:
         n_points : int or None
             Interpolate linearly at this many evenly spaced times. A point next to a missing value
             is missing, and a factor keeps its last value. None rescales the times and leaves the
-            values as they are, which suits sparse or gappy curves.
+            values as they are, which suits sparse or gappy curves. Channels recorded in turn each
+            use their own samples.
 
         Examples
         --------

@@ -2,63 +2,35 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from flodestat.frames.cleaning import check_frame, clock, listing, need, show
+from flodestat.frames.cleaning import check_frame, counted, elapsed_unit, listing, need, show
+from flodestat.frames.events import read_events, read_window
 from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
 
 
-def _windows(events: Any) -> tuple[pd.Series, pd.DataFrame]:
-    """Return all the starts followed by all the ends, and the trials' covariates."""
-    covariates = pd.DataFrame()
-    if isinstance(events, pd.DataFrame) and {"start", "end"} <= set(events.columns):
-        events, covariates = events[["start", "end"]], events.drop(columns=["start", "end"])
-    elif np.ndim(events) == 1:
-        marks = pd.Series(events).array
-        events = pd.DataFrame({"start": marks[:-1], "end": marks[1:]})
-    if np.shape(events)[1:] != (2,) or not len(events):
-        raise ValueError(
-            "`events` must be two or more event times, (start, end) pairs, or a DataFrame "
-            "with the columns 'start' and 'end'."
-        )
-    return pd.concat(edge for _, edge in pd.DataFrame(events).items()).rename("events"), covariates
-
-
-def _one_clock(stamps: pd.Series, edges: pd.Series) -> tuple[Array, Array, str | None]:
-    """Return a recording's times and its events as floats with one origin, and their unit."""
-    if stamps.dtype.kind == "M" or edges.dtype.kind == "M":
-        try:
-            stamps, edges = stamps - stamps.min(), edges - stamps.min()
-        except TypeError:
-            raise TypeError(
-                f"Column {show(stamps.name)} and `events` must both be dates, with or without "
-                "a time zone alike, or both be numbers."
-            ) from None
-    times, unit = clock(stamps, lambda row: f"row {row}")
-    marks, _ = clock(edges, lambda row: f"window {row % (len(edges) // 2)}")
-    if np.isnan(times).any() or np.isnan(marks).any():
-        culprit = "`events`" if np.isnan(marks).any() else f"Column {show(stamps.name)}"
-        raise ValueError(f"{culprit} has a missing time. Fill it in, or drop it.")
-    return times, marks, unit
-
-
 def recording_to_long(
-    frame: pd.DataFrame, events: Any, time: Any, n_points: int | None
-) -> tuple[pd.DataFrame, str | None]:
-    """Return the long frame of a recording's windows, and the unit of its time."""
+    frame: pd.DataFrame, events: Any, time: Any, n_points: int | None, window: Any
+) -> tuple[pd.DataFrame, dict[Any, str]]:
+    """Return the long frame of a recording's trials, and its columns' units."""
     check_frame(frame)
+    units = {**getattr(events, "attrs", {}).get("units", {}), **frame.attrs.get("units", {})}
     if time not in frame.columns and time in frame.index.names:
         frame = frame.reset_index()
     need(frame, time, "Name the clock with `time=`.")
-    edges, covariates = _windows(events)
+    times, zero, end, covariates, unit = read_events(events, frame[time], window is not None)
+    unit = unit or elapsed_unit(units.get(time))
     for name in frame.columns:
         if name == "trial" or name in covariates.columns:
             raise ValueError(f"The trials get a column {show(name)}: rename the recording's own.")
-    times, marks, unit = _one_clock(frame[time], edges)
+    if "trial" in covariates.columns and not covariates["trial"].is_unique:
+        raise ValueError("The events' 'trial' column must hold one distinct id for each window.")
     order = np.argsort(times, kind="stable")
     times, steps = times[order], np.diff(times[order])
     if len(times) < 2 or not steps.all():
@@ -66,47 +38,92 @@ def recording_to_long(
             f"Column {show(time)} must hold two or more times and repeat none. "
             "Cut each recording on its own, and drop repeated rows."
         )
-    start, end = marks.reshape(2, -1)
-    slack = 1e-6 * steps.min()  # an event on a sample includes it, however it was rounded
+    low, high = (0.0, 0.0) if window is None else read_window(window, unit)
+    start, end = zero + low, end + high
+    # An event on a sample includes it, however it was rounded.
+    slack = max(1e-6 * steps.min(), 2 * np.spacing(np.abs(times).max()))
     first, stop = np.searchsorted(times, start - slack), np.searchsorted(times, end + slack)
-    for wrong, fault in (
-        (end <= start, "does not end after it starts. Put the events in order"),
-        (
-            (start < times[0] - slack) | (end > times[-1] + slack),
-            f"is not inside the recording, {times[0]:g} to {times[-1]:g}. "
-            "Give events in the units of the time column, and drop those outside it",
-        ),
-        (stop - first < 2, "holds fewer than two samples. Check the events' units"),
-    ):
-        if wrong.any():
-            i = int(np.argmax(wrong))
-            raise ValueError(f"Trial {i}, from {start[i]:g} to {end[i]:g}, {fault}.")
+    kept = _usable(start, end, stop - first, times[[0, -1]], slack, window is not None)
+    whole = Table(frame, (), time, {}, pd.Index([0]), np.array([0, len(times)]), order, times)
     if n_points is None:
-        sizes = stop - first
-        check_size(len(sizes), sizes.max())
-        trials = np.repeat(np.arange(len(sizes)), sizes)
-        rows = np.arange(len(trials)) + (stop - np.cumsum(sizes))[trials]
-        elapsed = times[rows] - start[trials]
-        elapsed[np.abs(elapsed) <= slack] = 0.0
+        sizes = (stop - first)[kept]
+        _check_room(whole, len(sizes), sizes.max())
+        trials = np.repeat(kept, sizes)
+        rows = np.arange(len(trials)) + np.repeat(stop[kept] - np.cumsum(sizes), sizes)
+        elapsed = times[rows] - zero[trials]
+        for exact in (0.0, low, high):
+            elapsed[np.abs(elapsed - exact) <= slack] = exact
         columns = {name: frame[name].array.take(order[rows]) for name in frame.columns.drop(time)}
     else:
-        (trials, elapsed), unit = _even_points(len(start), n_points), None
+        trials, elapsed = _even_points(whole, kept, n_points)
         wanted = start[trials] + elapsed * (end - start)[trials]
         left = np.clip(np.searchsorted(times, wanted, side="right") - 1, 0, len(steps) - 1)
-        whole = Table(frame, (), time, {}, pd.Index([0]), np.array([0, len(times)]), order, times)
         columns = _resample(whole, left, (wanted - times[left]) / steps[left])
-    if "trial" in covariates.columns and not covariates["trial"].is_unique:
-        raise ValueError("The events' 'trial' column must hold one distinct id for each window.")
+        if window is None:
+            unit = None
+        else:
+            elapsed = low + elapsed * (high - low)
+            elapsed[np.abs(elapsed) <= slack] = 0.0
     extra = {name: covariates[name].array.take(trials) for name in covariates.columns}
-    return pd.DataFrame({"trial": trials, time: elapsed, **columns, **extra}), unit
+    long = pd.DataFrame({"trial": trials, time: elapsed, **columns, **extra})
+    return long, {name: u for name, u in (units | {time: unit}).items() if u and name in long}
 
 
-def _even_points(trials: int, n_points: Any) -> tuple[Array, Array]:
+def _usable(start: Array, end: Array, sizes: Array, span: Array, slack: float, drop: bool) -> Array:
+    """Return which trials the recording covers. The others are refused, or counted if `drop`."""
+    recording = f"the recording, {span[0]:g} to {span[1]:g}"
+    faults = {
+        "does not end after it starts. Put the events in order, or pass `window=`": end <= start,
+        f"is not inside {recording}. Give events in the units of the time column, and drop those "
+        "outside it": (start < span[0] - slack) | (end > span[1] + slack),
+        "holds fewer than two samples. Check the events' units": sizes < 2,
+    }
+    lost = np.any(list(faults.values()), axis=0)
+    for fault, wrong in faults.items():
+        if wrong.any() and (lost.all() or not drop):
+            i = int(np.argmax(wrong))
+            raise ValueError(f"Trial {i}, from {start[i]:g} to {end[i]:g}, {fault}.")
+    if lost.any():
+        warnings.warn(
+            f"Dropped {counted(lost.sum(), 'trial')} of {len(lost):,} whose window is not covered "
+            f"by {recording}: event {listing(np.flatnonzero(lost))}, counting from 0.",
+            EstimationWarning,
+            stacklevel=4,
+        )
+    return np.flatnonzero(~lost)
+
+
+def _check_room(table: Table, trials: int, points: int) -> None:
+    """Refuse too large a result, in which a column of numbers that varies will be a curve."""
+    rows = np.arange(min(table.offsets[1], 1000))
+    head = table.frame.iloc[rows if table.order is None else table.order[rows]][table.measured]
+    check_size(trials, points, int((head.select_dtypes("number").nunique() > 1).sum()) or 1)
+
+
+def _even_points(table: Table, trials: Array, n_points: Any) -> tuple[Array, Array]:
     """Return the trial and the time of each row, for trials at even times from 0 to 1."""
     if not isinstance(n_points, int | np.integer) or n_points < 2:
         raise ValueError(f"`n_points` must be a whole number, 2 or more; got {n_points!r}.")
-    check_size(trials, int(n_points))
-    return np.repeat(np.arange(trials), n_points), np.tile(np.linspace(0, 1, n_points), trials)
+    _check_room(table, len(trials), int(n_points))
+    return np.repeat(trials, n_points), np.tile(np.linspace(0, 1, n_points), len(trials))
+
+
+def _own_samples(table: Table, values: Array) -> Array:
+    """Join the samples of a channel that has one in every few rows. Longer gaps stay missing."""
+    known = np.flatnonzero(~np.isnan(values))
+    if not 2 < len(known) < len(values):
+        return values
+    strides = np.diff(known)
+    short, long = np.percentile(strides, [25, 75], method="nearest")
+    if short < 2 or long - short > max(1, short / 10):
+        return values
+    owners, times = table.owners(), table.times()
+    joined = np.repeat((strides <= 1.5 * long) & (np.diff(owners[known]) == 0), strides)
+    rows = known[0] + np.flatnonzero(joined)
+    left, right = np.repeat([known[:-1], known[1:]], strides, axis=1)[:, joined]
+    share = (times[rows] - times[left]) / (times[right] - times[left])
+    values[rows] = values[left] + share * (values[right] - values[left])
+    return values
 
 
 def _resample(table: Table, left: Array, share: Array) -> dict[Any, Any]:
@@ -124,7 +141,7 @@ def _resample(table: Table, left: Array, share: Array) -> dict[Any, Any]:
         if table.per_trial(values) is not None:
             columns[name] = source.take(table.representatives(values)[table.owners()[left]])
         elif levels is None:
-            columns[name] = interpolate(values, left, share)
+            columns[name] = interpolate(_own_samples(table, values), left, share)
         else:
             columns[name] = source.take(table.positions()[left])
     return columns
@@ -154,7 +171,7 @@ def with_times(table: Table, times: Array) -> pd.DataFrame:
 
 def normalized(table: Table, n_points: int | None) -> pd.DataFrame:
     """Return the frame with each trial on 0 to 1, resampled unless `n_points` is None."""
-    points = None if n_points is None else _even_points(len(table.ids), n_points)
+    points = None if n_points is None else _even_points(table, np.arange(len(table.ids)), n_points)
     first, last = _spans(table)
     if (first == last).any():
         raise ValueError(

@@ -193,6 +193,11 @@ def check_size(trials: int, points: int, curves: int = 1) -> None:
 def read_table(frame: Any, trial: Any, time: Any) -> Table:
     """Check a long frame and find its trials. The frame is neither copied nor changed."""
     check_frame(frame)
+    if len(frame) > MAX_CELLS:
+        raise ValueError(
+            f"{len(frame):,} rows are past the limit of {MAX_CELLS:,} cells a column. Use fewer "
+            "trials, or fewer times in each."
+        )
     names = tuple(trial) if isinstance(trial, list | tuple) else (trial,)
     roles = [*(("trial", name) for name in names), ("time", time)]
     for role, name in roles:

@@ -1,0 +1,132 @@
+"""When trials start and end, from a list or a table of events."""
+
+from __future__ import annotations
+
+import re
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flodestat.frames.cleaning import check_frame, clock, listing, show
+from flodestat.numerics.trials import Array
+
+_ROLES = {
+    "start": {"start", "begin", "onset", "on", ""},  # "" is left of a plain "time"
+    "end": {"end", "stop", "finish", "offset", "off"},
+    "duration": {"duration", "dur"},
+}
+_FILLERS = {"time", "times", "timestamp", "timestamps", "t", "s", "sec", "seconds", "frame"}
+
+
+def _words(name: Any) -> set[str]:
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|[^\WA-Za-z_]+", str(name))}
+
+
+def _named(events: pd.DataFrame, role: str, time: Any) -> Any:
+    """Return the column whose name says that it has a role, or None."""
+    if role in events.columns:
+        return role
+    found = [
+        name
+        for name in events.columns
+        if (name == time and role == "start")
+        or (
+            ((words := _words(name)) & (_FILLERS | _ROLES[role]))
+            and "".join(words - _FILLERS - {"event", "trial"}) in _ROLES[role]
+        )
+    ]
+    if len(found) > 1:
+        raise ValueError(f"Any of {listing(found)} may be the events' {role}. Rename it {role!r}.")
+    return found[0] if found else None
+
+
+def _like_pairs(events: pd.DataFrame) -> bool:
+    """Tell whether there are two columns that rise together, the second ahead of the first."""
+    try:
+        start, end = (column for _, column in events.sort_values(events.columns[0]).items())
+        return bool((end > start).all() and end.is_unique and end.is_monotonic_increasing)
+    except (TypeError, ValueError):
+        return False
+
+
+def _columns(events: pd.DataFrame, time: Any, around: bool) -> dict[str, Any]:
+    """Return the names of the events' columns of times, by role. `around` needs only a start."""
+    names = list(events.columns)
+    start = names[0] if len(names) == 1 else _named(events, "start", time)
+    if start is not None and (around or len(names) == 1):
+        return {"start": start}
+    for role in ("end", "duration"):
+        if start is not None and (other := _named(events, role, time)) is not None:
+            return {"start": start, role: other}
+    words = set().union(*(_words(name) for name in names if name != start))
+    pairs = not around and not words & _ROLES["duration"] and _like_pairs(events)
+    if not around and (names == [0, 1] or (start is None and pairs)):
+        return {"start": names[0], "end": names[1]}
+    ends = words & (_ROLES["end"] | _ROLES["duration"]) or (pairs and "start" in _words(start))
+    if start is None or ends:
+        raise ValueError(
+            f"It is unclear which of the events' columns, {listing(names, 12)}, are times. Name "
+            "them 'start' and 'end', or 'start' and 'duration'; or name one 'onset' and pass "
+            "`window=` for trials around it."
+        )
+    return {"start": start}
+
+
+def read_events(
+    events: Any, stamps: pd.Series, around: bool
+) -> tuple[Array, Array, Array, pd.DataFrame, str | None]:
+    """Return a recording's times, the events' starts and ends on that clock, covariates, the unit.
+
+    Trials `around` events get their extent from a window, so an event then ends where it starts.
+    """
+    if np.ndim(events) == 1:
+        events = pd.DataFrame({"start": pd.Series(events).array})
+    elif not isinstance(events, pd.DataFrame) and np.shape(events)[1:] == (2,) and not around:
+        events = pd.DataFrame(events).set_axis(["start", "end"], axis=1)
+    roles = {}
+    if isinstance(events, pd.DataFrame) and not events.empty:
+        check_frame(events)
+        roles = _columns(events, stamps.name, around)
+    successive = len(roles) == 1 and not around
+    if not roles or len(events) <= successive:
+        raise ValueError(
+            "`events` must be two or more event times, (start, end) pairs, or a DataFrame with the "
+            "columns 'start' and 'end'. With `window=`, give one time for each event."
+        )
+    edges = {role: events[name].rename("events") for role, name in roles.items()}
+    if "M" in (stamps.dtype.kind, edges["start"].dtype.kind):
+        try:
+            edges |= {role: edges[role] - stamps.min() for role in edges.keys() - {"duration"}}
+            stamps = stamps - stamps.min()
+        except TypeError:
+            raise TypeError(
+                f"Column {show(stamps.name)} and `events` must both be dates, with or without "
+                "a time zone alike, or both be numbers."
+            ) from None
+    times, unit = clock(stamps, lambda row: f"row {row}")
+    marks = [clock(edge, lambda row: f"event {row}")[0] for edge in edges.values()]
+    if np.isnan(times).any() or np.isnan(marks).any():
+        culprit = "`events`" if np.isnan(marks).any() else f"Column {show(stamps.name)}"
+        raise ValueError(f"{culprit} has a missing time. Fill it in, or drop it.")
+    start, end = marks[0], marks[-1] + (marks[0] if "duration" in roles else 0)
+    if successive:
+        start, end = start[:-1], start[1:]
+    return times, start, end, events.drop(columns=list(roles.values())), unit
+
+
+def read_window(window: Any, unit: str | None) -> tuple[float, float]:
+    """Return a window's ends as numbers in the clock's `unit`."""
+    ends = list(window) if pd.api.types.is_list_like(window) else []
+    for i, end in enumerate(ends):
+        if isinstance(end, timedelta | np.timedelta64) and unit == "s":
+            ends[i] = pd.Timedelta(end).total_seconds()
+    plain = all(isinstance(end, Real) and not isinstance(end, np.timedelta64) for end in ends)
+    if len(ends) != 2 or not plain or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise ValueError(
+            "`window` must be two increasing numbers in the unit of the clock, such as (-1, 2) "
+            f"for 1 before each event to 2 after it; got {window!r}."
+        )
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,148 @@
+"""Which columns of a wide table are the points of which curve, going by their names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from flodestat.frames.cleaning import counted, listing, show
+
+#: By a curve's name, the position of each of its columns. Columns that are bare numbers have "".
+Curves = dict[str, dict[Any, Any]]
+
+# Each gives a name, a separator, a sign and a number. R writes a dot for a minus sign.
+_DECIMAL = re.compile(r"(.*?)([._ ]?)([-+\u2212.]?)(\d+(?:[.,]\d+)?(?:[eE][-+]\d+)?)", re.S)
+_WHOLE = re.compile(r"(.+)([._ ])(-?)(\d+)", re.S)
+_UNREAD = r"[._ ]?(m|n|neg|minus)?[-+._]*\d[-+\d._,pe]*"
+
+
+def _parts(names: Iterable[Any], pattern: re.Pattern[str]) -> Curves:
+    """Group numbered columns by their stem, each with its match."""
+    stems: Curves = {}
+    for name in names:
+        match = pattern.fullmatch(str(name))
+        if match and (not match[1] or any(map(str.isalpha, match[1]))):
+            stems.setdefault(match[1], {})[name] = match
+    return stems
+
+
+def _positions(stem: str, found: dict[Any, re.Match[str]]) -> dict[Any, float]:
+    """Return the columns' numbers. A mark before them is a sign only if others lack it."""
+    marks = {name: match[2] + match[3].replace("\u2212", "-") for name, match in found.items()}
+    kinds = set(marks.values())
+    minus = {m for m in kinds if m.endswith("-") and (m != "-" or not stem or "" in kinds)}
+    dotted = {mark for mark in kinds if mark.endswith(".") and mark[:-1] in kinds}
+    points = {
+        name: float(match[4].replace(",", ".")) * (-1 if marks[name] in minus | dotted else 1)
+        for name, match in found.items()
+    }
+    if dotted and (np.diff(list(points.values())) <= 0).any():
+        unsure = [name for name in found if marks[name] in dotted]
+        if dotted == {"."} and len(unsure) == len(found) - 1 > 1:  # y0 beside y.1, y.2
+            return {name: -points[name] for name in unsure}
+        raise ValueError(
+            f"The dot in {listing(unsure)} may be R's minus sign, or not. If it is, put the "
+            f"columns in order of time; otherwise rename them like {stem}_0.5."
+        )
+    return points
+
+
+def _read(stem: str, found: dict[Any, re.Match[str]], wanted: list[str]) -> Curves:
+    """Choose between time 1.5 of ``emg`` and point 5 of ``emg_1``, for names like ``emg_1.5``."""
+    hyphen = "-" * all(stem and match[2] + match[3] == "-" for match in found.values())
+    times = {stem + hyphen: _positions(stem, found)}
+    if not stem or stem in wanted or not any("." in match[4] for match in found.values()):
+        return times
+    split = {own: _positions(own, part) for own, part in _parts(found, _WHOLE).items()}
+    split = {own: part for own, part in split.items() if len(part) > 1}
+    decimals = {match[4].partition(".")[2] for match in found.values()}
+    if split.keys() & set(wanted) or (
+        split and len(set(map(len, decimals))) > 1 and any(re.search(r".0$", d) for d in decimals)
+    ):
+        return split  # no one writes times as 1.9, 1.10
+    if sum(map(len, split.values())) < len(found):
+        return times
+    runs = {tuple(sorted(part.values())) for part in split.values()}
+    counting = all(run[0] <= 1 and set(np.diff(run)) == {1} for run in runs)
+    even = np.ptp(np.diff(sorted(times[stem + hyphen].values()))) < 1e-9
+    from_zero = any(re.search(r"\D0$", own) for own in split)
+    if from_zero and (even or len(split) == 1):
+        return times
+    if counting and (len(split) == 1 or not even):
+        return split
+    if from_zero or len(runs) > 1 or (not counting and next(iter(found.values()))[2]):
+        return times
+    raise ValueError(
+        f"{listing(found, 3)} may be times of one curve, or numbered points of {listing(split)}. "
+        f"Pass name={stem!r} or name={list(split)!r}."
+    )
+
+
+def find_curves(names: list[Any], name: Any) -> Curves:
+    """Return the curves among a table's columns: those called `name`, if it is given."""
+    wanted = [] if name is None else list(name) if isinstance(name, list | tuple) else [name]
+    stamps = [label for label in names if isinstance(label, date | timedelta)]
+    curves: Curves = {"": {label: label for label in stamps}} if stamps else {}
+    stems = _parts(names, _DECIMAL)
+    for stem, found in stems.items():
+        if len(found) > 1 and not (stem and wanted and all(stem not in str(w) for w in wanted)):
+            curves |= _read(stem, found, wanted)
+    if not curves and not wanted:
+        raise ValueError(
+            "No columns are named like a curve's points, such as paw.1, paw.2 or paw_0, paw_1. "
+            f"The columns are {listing(names, 12)}."
+        )
+    if wanted:
+        for one in wanted:
+            if one not in curves and "" not in curves:
+                raise ValueError(
+                    f"No columns are named like the points of {show(one)}. Correct `name`: the "
+                    f"columns are {listing(names, 12)}."
+                )
+            curves[one] = curves.pop(one if one in curves else "")
+        curves = {one: curves[one] for one in wanted}
+    else:
+        # Beside paw_1 to paw_100, dose1 and dose2 are covariates.
+        apart = [s for s, part in curves.items() if any(_WHOLE.fullmatch(str(n)) for n in part)]
+        least = min((len(curves[stem]) for stem in apart), default=0)
+        curves = {s: part for s, part in curves.items() if not s or len(part) >= least}
+        _check_agreement(curves, names)
+    for stem, points in curves.items():
+        if len(set(points.values())) < len(points) or stem in names:
+            raise ValueError(
+                f"The columns of {show(stem)} do not each have a number of their own. "
+                f"Rename them {stem}_0, {stem}_1 and so on."
+            )
+    return curves
+
+
+def _check_agreement(curves: Curves, names: list[Any]) -> None:
+    """Refuse curves that only `name` can settle."""
+    if "" in curves:
+        raise ValueError(
+            f"The columns {listing(curves[''], 3)} are times, which do not say what was measured. "
+            'Name the curve, as in name="paw".'
+        )
+    spans = {(min(points.values()), max(points.values())) for points in curves.values()}
+    timed = all(any(p % 1 for p in points.values()) for points in curves.values())
+    if len(spans) > 1 and not timed:
+        sizes = ", ".join(f"{show(s)} has {counted(len(p), 'point')}" for s, p in curves.items())
+        longest = max(curves, key=lambda stem: len(curves[stem]))
+        raise ValueError(
+            f"The numbered columns do not line up: {sizes}, over different ranges. Pass "
+            f"name={longest!r} to keep the others as covariates, or name={list(curves)!r} if equal "
+            "numbers mean equal times."
+        )
+    used = {label for points in curves.values() for label in points}
+    for stem, points in curves.items():
+        pattern = re.compile(re.escape(stem) + _UNREAD)
+        odd = [n for n in names if n not in used and n != f"{stem}0" and pattern.fullmatch(str(n))]
+        if odd:
+            raise ValueError(
+                f"{listing(odd)} may belong with {listing(points, 3)}. If so, rename them like "
+                f"{stem}_-0.5; if they are covariates, pass name={list(curves)!r}."
+            )
