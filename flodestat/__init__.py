@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. The subpackages that they com
 from flodestat import datasets, metrics, simulation
 from flodestat._version import __version__
 from flodestat.files.reading import read_csv
+from flodestat.files.recording import read_recording
 from flodestat.frames.frame import FunctionalDataFrame
 from flodestat.models.comparison import compare
 from flodestat.models.fconc import FConc
@@ -31,5 +32,6 @@ __all__ = [
     "load",
     "metrics",
     "read_csv",
+    "read_recording",
     "simulation",
 ]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flodestat.frames.cleaning import MISSING_TEXT
+from flodestat.frames.cleaning import MISSING_TEXT, MISSPELT, dates
 
 
 def _number(decimal: str, group: str) -> re.Pattern[str]:
@@ -24,7 +24,7 @@ def _number(decimal: str, group: str) -> re.Pattern[str]:
 
 
 #: Numbers by their decimal mark. The other mark, or a space, may group thousands.
-_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 _PLAIN = {
     decimal: str.maketrans(
         {decimal: ".", "\u2212": "-"} | dict.fromkeys(f"{group} \u00a0\u202f'\u2019")
@@ -32,11 +32,18 @@ _PLAIN = {
     for decimal, group in (".,", ",.")
 }
 _INTEGER = re.compile(r"[-+]?\d{1,40}", re.A)
+_SIMPLE = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.A | re.I)
+_LOCAL = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( \d\d?:\d\d)?(:\d\d)?(\.\d+)?( [AP]M)?")
+
+
+def spellings(na_values: Any) -> set[str]:
+    """Return the cells that the caller says are missing, as text."""
+    return set(map(str, na_values if pd.api.types.is_list_like(na_values) else [na_values]))
 
 
 def tidy(rows: pd.DataFrame, na_values: Any) -> dict[str, pd.Series]:
     """Return the columns that have a name or a value: stripped, and None where missing."""
-    missing = set(map(str, na_values if pd.api.types.is_list_like(na_values) else [na_values]))
+    missing = spellings(na_values)
     columns = {}
     for i, (name, column) in enumerate(rows.items()):
         codes, distinct = pd.factorize(column.to_numpy())
@@ -62,8 +69,8 @@ def _marks(cells: pd.Series) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in filter(None, cells.unique()):
         for mark, other in (".,", ",."):
-            if mark in text and mark not in found and _NUMBERS[mark].fullmatch(text):
-                found.setdefault(f"?{mark}" if _NUMBERS[other].fullmatch(text) else mark, text)
+            if mark in text and mark not in found and NUMBERS[mark].fullmatch(text):
+                found.setdefault(f"?{mark}" if NUMBERS[other].fullmatch(text) else mark, text)
     return found
 
 
@@ -96,7 +103,9 @@ def choose_decimals(columns: Mapping[str, pd.Series], sep: str, decimal: str | N
     return chosen
 
 
-def convert(cells: pd.Series, decimal: str, identifier: bool) -> tuple[Any, str | None]:
+def convert(
+    cells: pd.Series, decimal: str, na_values: Any, identifier: bool = False
+) -> tuple[Any, str | None]:
     """Return a column's values and, if it is mostly numbers, the first text that is not."""
     codes, texts = pd.factorize(cells.to_numpy())
     complete = codes.min() >= 0
@@ -107,27 +116,72 @@ def convert(cells: pd.Series, decimal: str, identifier: bool) -> tuple[Any, str 
         return truth.take(codes, allow_fill=not complete), None
     if complete and all(map(_INTEGER.fullmatch, texts)):
         return pd.Series(list(map(int, texts))).to_numpy()[codes], None
-    words = [text for text in texts if not _NUMBERS[decimal].fullmatch(text)]
-    if not words:
-        values = [float(text.translate(_PLAIN[decimal])) for text in texts]
+    values = _floats(texts, decimal)
+    if values is not None:
         # As ids, 1.1 and 1.10 are two trials, though 1 and 1.0 are one.
-        fractions = [value for value in values if identifier and not value.is_integer()]
+        fractions = [value for value in values if not value.is_integer()] if identifier else []
         if len(set(fractions)) == len(fractions):
+            absent = [float(text) for text in spellings(na_values) if _SIMPLE.fullmatch(text)]
+            values[np.isin(values, absent) & (not identifier)] = np.nan  # -999 is also -999.00
             return np.append(values, np.nan)[codes], None
-    return cells.to_numpy(), words[0] if 0 < 2 * cells.isin(words).sum() <= cells.count() else None
+    strays = [text for text in texts if not NUMBERS[decimal].fullmatch(text)]
+    words = [text for text in strays if not MISSPELT.fullmatch(text)]
+    mostly = strays and 2 * cells.isin(words).sum() <= cells.count()
+    return cells.to_numpy(), strays[0] if mostly else None
 
 
-def clock_times(cells: pd.Series, stray: str | None) -> Any:
-    """Return times written as 0:01:02.5 or as ISO dates; refuse others, naming any `stray`."""
+def _floats(texts: Any, decimal: str) -> Any:
+    """Return the texts as numbers, or None if one is not a number."""
+    joined = "\n".join(texts)
+    if re.fullmatch(rf"[-+0-9eE{decimal}\n]+", joined):  # the usual case, and much the fastest
+        with contextlib.suppress(ValueError):
+            return np.array(joined.replace(decimal, ".").split("\n"), float).reshape(len(texts))
+    if all(map(NUMBERS[decimal].fullmatch, texts)):
+        return np.array([float(text.translate(_PLAIN[decimal])) for text in texts])
+    return None
+
+
+def not_a_number(cells: pd.Series, stray: str) -> ValueError:
+    """Return the error for text among a column's numbers."""
+    return ValueError(
+        f"{place(cells, stray)} is not a number. Correct it; if it marks a missing value, pass "
+        f"na_values=[{stray!r}]; if the decimal mark is the trouble, check `decimal=`."
+    )
+
+
+def clock_times(cells: pd.Series) -> Any:
+    """Return times written as 0:01:02.5 or as ISO dates, or None if they are not."""
     codes, distinct = pd.factorize(cells.to_numpy())
     texts = [text.replace(",", ".") for text in distinct]
     with contextlib.suppress(ValueError, OverflowError):
         if all(re.fullmatch(r"(\d+ days? )?\d+:\d\d:\d\d(\.\d+)?", text) for text in texts):
-            return pd.to_timedelta(texts).take(codes)
-        if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
-            return pd.to_datetime(texts, format="ISO8601").take(codes)
-    text = stray or max(distinct, key=lambda text: not text.isdigit())
-    raise ValueError(
-        f"{place(cells, text)} is not a time. Write times as plain numbers, as h:mm:ss or as "
-        "ISO dates, and delete any line of units under the header."
+            return pd.to_timedelta(texts).array.take(codes, allow_fill=True)
+        if all(re.match(r"\d{4}[-/]\d\d[-/]\d\d", text) for text in texts):
+            zoned = any(re.search(r":.*[-+Z]", text) for text in texts)
+            found = dates(texts, cells.name) if zoned else pd.to_datetime(texts, format="ISO8601")
+            return found.array.take(codes, allow_fill=True)
+    return None
+
+
+def local_dates(cells: pd.Series) -> list[Any]:
+    """Return each reading of dates such as 31/01/2024 1:30 PM that fits them all."""
+    match = _LOCAL.fullmatch(cells.dropna().iloc[0])
+    if not match:
+        return []
+    mark, year, minutes, seconds, fraction, noon = match.groups()
+    orders = ["dm" + "yY"[len(year) > 2]]
+    if mark != ".":  # with dots, the day always comes first
+        orders += ["mdY"] if len(year) > 2 else ["mdy", "ymd"]
+    parts = (
+        (f" %{'I' if noon else 'H'}:%M", minutes),
+        (":%S", seconds),
+        (".%f", fraction),
+        (" %p", noon),
     )
+    clock = "".join(code for code, present in parts if present)
+    readings: list[Any] = []
+    for order in orders:
+        with contextlib.suppress(ValueError):
+            found = pd.to_datetime(cells, format=mark.join(f"%{c}" for c in order) + clock).array
+            readings += [] if any(map(found.equals, readings)) else [found]
+    return readings

@@ -8,6 +8,7 @@ import gzip
 import os
 import re
 import unicodedata
+import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,22 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: Binary formats, by how they begin, and what reads them.
+_BINARY = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("an Excel workbook or a zip archive", "pandas.read_excel"),
+    rb"[\x01-\x08]\x50": ("C3D", "ezc3d"),
+    rb"\x89HDF": ("HDF5", "pynwb (NWB), pandas.read_hdf (DeepLabCut) or h5py"),
+    rb"MATLAB \d\.\d MAT-file": ("a MATLAB file", "scipy.io.loadmat, or h5py for version 7.3"),
+    rb"(0 {7}|\xffBIOSEMI)[^\n\r]{160}\d\d\.": ("EDF or BDF", "pyedflib"),
+    rb"ABF[ 2][\x00-\xff]{0,8}\x00": ("an Axon file", "pyabf"),
+    rb"TDSm": ("TDMS", "nptdms"),
+    rb"PAR1\x15": ("Parquet", "pandas.read_parquet"),
+    rb"\x93NUMPY": ("a NumPy array", "numpy.load"),
+}
+_NOT_TEXT = (
+    "The file is not text. Export it as CSV, or read it with its format's own library; if it is "
+    "text, name its `encoding=`."
+)
 _CODE_PAGES = [
     f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)
 ]
@@ -32,6 +49,8 @@ _GARBLED = re.compile(
     r"|[ƒˆ\u02dc†‡¤¦¨¬¯\xb8]|[A-Za-zÀ-ÿ][„…‰¡¢£¥§©ª¹³¼½¾¿¶][A-Za-zÀ-ÿ]"  # a symbol inside a word
     r"|[^\x00-\x7f]{4}"
 )
+# Other letters of Western Europe are as likely to be Central European, Baltic or Turkish ones.
+_DOUBTFUL = re.compile(r"(?<!\S)\S*((?![ÄÖÜäöüßÉéÓóµ²³])[^\W\x00-\x7f]|[^m\s]³|[£¥]\w)\S*")
 
 
 def read_text(source: Any, encoding: str | None, names: Sequence[str]) -> str:
@@ -45,7 +64,7 @@ def read_text(source: Any, encoding: str | None, names: Sequence[str]) -> str:
     text = raw if isinstance(raw, str) else _decode(_unpack(raw), encoding, names)
     text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
     if "\x00" in text:
-        raise ValueError("The file is not text. Save it as CSV, or name its `encoding=`.")
+        raise ValueError(_NOT_TEXT)
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     # An accent typed as a character of its own must not make a second trial or level.
     return unicodedata.normalize("NFC", text)
@@ -57,11 +76,12 @@ def _unpack(raw: bytes) -> bytes:
             raw = gzip.decompress(raw)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"The gzip file is damaged ({error}). Copy it again.") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(
-            "The file is an Excel workbook or a zip archive. Save it as CSV, or pass the result "
-            "of pandas.read_excel to FunctionalDataFrame."
-        )
+    for start, (kind, library) in _BINARY.items():
+        if re.match(start, raw):
+            raise ValueError(
+                f"The file is {kind}, not text. Export it as CSV, or read it into a DataFrame "
+                f"with {library}."
+            )
     return raw
 
 
@@ -82,6 +102,8 @@ def _decode(raw: bytes, encoding: str | None, names: Sequence[str]) -> str:
             raise ValueError(
                 f"The file is not valid {encoding} ({error}). Pass the right `encoding=`."
             ) from None
+    if b"\x00" in raw.rstrip(b"\x00"):
+        raise ValueError(_NOT_TEXT)
     # Text in a code page seldom happens to be valid UTF-8, so a file that mostly is, is damaged.
     text = raw.decode("utf-8", "replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 2 * text.count("\ufffd"):
@@ -108,7 +130,16 @@ def _decode_code_page(raw: bytes, names: Sequence[str]) -> str:
             evident = page == "cp1252" and not _GARBLED.search(reading)
         if evident:
             with contextlib.suppress(UnicodeError):
-                return raw.decode(page)
+                text = raw.decode(page)
+                if not telling and (doubt := _DOUBTFUL.search(reading)):
+                    other = doubt[0].encode(page).decode("cp1250", "replace")
+                    warnings.warn(
+                        "The file is not UTF-8, and was read as Western European, which gives "
+                        f'{doubt[0]!r}. If that is right, pass encoding="cp1252". If not, pass its '
+                        f'own: Central European, encoding="cp1250", gives {other!r}.',
+                        stacklevel=5,
+                    )
+                return text
 
     from charset_normalizer import from_bytes  # slow to import, and seldom needed
 

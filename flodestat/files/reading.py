@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from flodestat.files.cells import choose_decimals, clock_times, convert, place, tidy
+from flodestat.files.cells import choose_decimals, clock_times, convert, not_a_number, place, tidy
 from flodestat.files.decoding import read_text
 from flodestat.files.sniffing import find_header, read_rows, spell
 from flodestat.frames.frame import FunctionalDataFrame
@@ -29,7 +29,8 @@ def read_csv(
 
     The encoding, the separator and the decimal mark are found from the file, and an error says
     which to give if the file leaves one open. Title lines above the header, empty rows and columns,
-    and spaces around cells are skipped.
+    and spaces around cells are skipped. For a file that is not yet cut into trials, use
+    `read_recording`.
 
     Parameters
     ----------
@@ -82,16 +83,19 @@ def read_csv(
                 f"Line {cells.isna().idxmax()} has no {name!r}. Fill it in, or delete the line if "
                 "it is a note or a total."
             )
-        values[name], strays[name] = convert(cells, mark, name in keys[:-1])
+        values[name], strays[name] = convert(cells, mark, na_values, name in keys[:-1])
         if name == time and values[time].dtype == object:
-            values[time] = clock_times(cells, strays[time])
+            values[time] = clock_times(cells)
+            if values[time] is None:
+                text = strays[time] or max(cells.unique(), key=lambda text: not text.isdigit())
+                raise ValueError(
+                    f"{place(cells, text)} is not a time. Write times as plain numbers, as h:mm:ss "
+                    "or as ISO dates, all with a time zone or all without. If it is a line of "
+                    "units, delete it, or pass the result of read_recording to FunctionalDataFrame."
+                )
     frame = pd.DataFrame(values)
     for name, stray in strays.items():
         # A label such as "103b" among numbers is no mistake, but a sample is.
         if stray and frame.groupby(keys[:-1])[name].nunique().max() > 1:
-            raise ValueError(
-                f"{place(columns[name], stray)} is not a number. Correct it; if it marks a missing "
-                f"value, pass na_values=[{stray!r}]; if the decimal mark is the trouble, check "
-                "`decimal=`."
-            )
+            raise not_a_number(columns[name], stray)
     return FunctionalDataFrame(frame, trial, time, units=units)

@@ -26,14 +26,19 @@ def _fold(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-def find_header(text: str, keys: Sequence[str], sep: str | None) -> tuple[int, str]:
-    """Return the number of lines above the header that has `keys`, and the separator."""
+def check_input(text: str, sep: str | None) -> None:
+    """Refuse an empty file, and a separator that cannot be one."""
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise ValueError(f'`sep` must be one character, such as ";" or "\\t"; got {sep!r}.')
-    separators = [sep] if sep else SEPARATORS
-    top = text.split("\n", HEADER_LINES)[:HEADER_LINES]
     if not text.strip():
         raise ValueError("The file is empty. Check the path, or export the data again.")
+
+
+def find_header(text: str, keys: Sequence[str], sep: str | None) -> tuple[int, str]:
+    """Return the number of lines above the header that has `keys`, and the separator."""
+    check_input(text, sep)
+    separators = [sep] if sep else SEPARATORS
+    top = text.split("\n", HEADER_LINES)[:HEADER_LINES]
     wanted = {_fold(key) for key in keys}
 
     def split(number: int, sep: str) -> list[str]:
@@ -62,7 +67,8 @@ def find_header(text: str, keys: Sequence[str], sep: str | None) -> tuple[int, s
     raise ValueError(
         f"No line of the file is a header with {listing(keys)}: {not_a_column(absent, header)} "
         "Name the columns with `trial=` and `time=`, or the separator with `sep=`. For one row "
-        "a trial, use FunctionalDataFrame.from_wide."
+        "a trial, use FunctionalDataFrame.from_wide; for an instrument's export or another "
+        "continuous recording, use read_recording."
     )
 
 
@@ -86,14 +92,7 @@ def read_rows(text: str, skip: int, sep: str) -> pd.DataFrame:
                 continue
             if row[0].startswith("#") and len(row) < width:
                 continue
-            if len(row) != width:
-                if "".join(row[width:]).strip():
-                    raise ValueError(
-                        f"Line {line} has {len(row)} cells, but the header has {width}. Name "
-                        f"every column, and put quotes around cells that contain {sep!r}."
-                    )
-                row = (row + [""] * width)[:width]
-            rows.append(row)
+            rows.append(row if len(row) == width else resized(row, width, line, sep))
             lines.append(line)
     except csv.Error as error:
         after = lines[-1] if lines else skip + 1
@@ -103,6 +102,16 @@ def read_rows(text: str, skip: int, sep: str) -> pd.DataFrame:
     if not rows:
         raise ValueError("The file is empty below its header. Export the data again.")
     return pd.DataFrame(rows, lines, header, dtype=object)
+
+
+def resized(row: list[str], width: int, line: int, sep: str) -> list[str]:
+    """Return a row with as many cells as the header. Only empty ones may be spare."""
+    if "".join(row[width:]).strip():
+        raise ValueError(
+            f"Line {line} has {len(row)} cells, but the header has {width}. Name every column, "
+            f"and put quotes around cells that contain {sep!r}."
+        )
+    return (row + [""] * width)[:width]
 
 
 def spell(header: list[str], keys: Sequence[str]) -> list[str]:

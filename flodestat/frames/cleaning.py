@@ -18,7 +18,7 @@ from pandas.api import types
 from flodestat.numerics.trials import Array
 
 #: Text that stands for a missing number, in lower case.
-MISSING_TEXT = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null"})
+MISSING_TEXT = frozenset({"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null"})
 
 #: Numbers that `float` does not read: (1.5), 1.5-, 1,5, 1.5% and the like. They are no labels.
 MISSPELT = re.compile(

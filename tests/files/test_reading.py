@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flodestat.files.reading import read_csv
+from flodestat.frames.frame import FunctionalDataFrame
 
+SAMPLES = Path(__file__).with_name("samples")
 CLEAN = (
     "trial,time,paw,EMG µV,mouse\n"
     "1,0,1234.5,0.25,Jörg\n"
@@ -63,7 +66,7 @@ def test_ordinary_forms_give_the_clean_table(content):
 
 def test_paths_and_options(tmp_path):
     path = tmp_path / "gait.csv"
-    path.write_text(CLEAN.replace(",,", ",-999,"), encoding="utf-8")
+    path.write_text(CLEAN.replace(",,", ",-999.00,"), encoding="utf-8")
     data = read_csv(path, ["mouse", "trial"], na_values=[-999], units={"time": "s"})
     pd.testing.assert_frame_equal(data.to_frame(), EXPECTED)
     assert data.trials.tolist() == [("Jörg", 1), ("Zoé", 2)]
@@ -119,6 +122,8 @@ def test_other_code_pages_are_never_garbled(page, word):
         (CLEAN.replace("trial", "trail"), "Did you mean 'trail'.*`trial=`"),
         (CLEAN.replace("mouse", "paw"), "duplicate column names: 'paw'"),
         (CLEAN.replace("4.75", "n/a?"), r"'n/a\?' in column 'paw', line 5.*na_values"),
+        ("trial,time,y\n1,0,(1.5)\n1,1,2.5-\n1,2,3\n", r"'\(1.5\)' in column 'y', line 2"),
+        ("trial,time\n1,2024-01-01 00:00\n1,2024-01-01 01:00Z\n", "all with a time zone"),
         (CLEAN.replace("4.75", "4,75"), "Line 5 has 6 cells"),
         (GERMAN.replace("4,75", "4.75"), "mixes decimal marks"),
         (CLEAN.replace("2,Zoé", "2,Zoé\nTotal"), "Line 6 has no 'time'"),
@@ -174,3 +179,32 @@ def test_a_damaged_file_is_read_or_refused_in_our_words(start, length, junk):
 def test_both_spellings_of_an_accent_are_one_label():
     data = read_csv(io.StringIO("trial,time,y\nZo\u00eb,0,1\nZoe\u0308,1,2\n"))
     assert data.trials.tolist() == ["Zo\u00eb"]
+
+
+@pytest.mark.parametrize(
+    ("page", "word"), [("cp1250", "čas"), ("cp1250", "był"), ("cp1254", "sıcak"), ("cp1257", "šuo")]
+)
+def test_letters_that_differ_between_code_pages_get_a_warning(page, word):
+    raw = f"trial,time,{word}\n1,0,2\n".encode(page)
+    with pytest.warns(UserWarning, match="encoding=") as caught:
+        read(raw)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_evident_or_named_code_page_gets_none():
+    assert read("trial,time,Größe m³\n1,0,2\n".encode("cp1252")).columns[2] == "Größe m³"
+    assert list(read_csv(SAMPLES / "czech.csv", encoding="cp1250").columns) == [
+        "čas_kroku",
+        "výška",
+    ]
+
+
+def test_times_across_a_change_of_the_clocks():
+    data, frame = read_csv(SAMPLES / "clock_change.csv"), pd.read_csv(SAMPLES / "clock_change.csv")
+    assert data.to_frame().time.tolist() == [3 * 3600 * i for i in range(24)]
+    zoned = pd.to_datetime(frame.time, utc=True).dt.tz_convert("Europe/Berlin")
+    for times in (zoned, frame.time.map(pd.Timestamp)):
+        same = FunctionalDataFrame(frame.assign(time=times))
+        pd.testing.assert_frame_equal(data.to_frame(), same.to_frame())
+        assert data.units == same.units
