@@ -67,15 +67,19 @@ def _read(stem: str, found: dict[Any, re.Match[str]], wanted: list[str]) -> Curv
     if sum(map(len, split.values())) < len(found):
         return times
     runs = {tuple(sorted(part.values())) for part in split.values()}
-    counting = all(run[0] <= 1 and set(np.diff(run)) == {1} for run in runs)
+    consecutive = all(set(np.diff(run)) == {1} for run in runs)
+    from_one = consecutive and all(run[0] == 1 for run in runs)  # as R numbers them
     even = np.ptp(np.diff(sorted(times[stem + hyphen].values()))) < 1e-9
-    from_zero = any(re.search(r"\D0$", own) for own in split)
-    if from_zero and (even or len(split) == 1):
+    apart = bool(next(iter(found.values()))[2])
+    if len(runs) > 1 and not from_one:
         return times
-    if counting and (len(split) == 1 or not even):
+    if len(split) > 1 and not even:  # the same points for each of several channels
+        if consecutive or not apart:
+            return split
+    elif any(re.search(r"\D0$", own) for own in split) or (apart and not consecutive):
+        return times
+    elif from_one and not apart:
         return split
-    if from_zero or len(runs) > 1 or (not counting and next(iter(found.values()))[2]):
-        return times
     raise ValueError(
         f"{listing(found, 3)} may be times of one curve, or numbered points of {listing(split)}. "
         f"Pass name={stem!r} or name={list(split)!r}."
@@ -88,6 +92,11 @@ def find_curves(names: list[Any], name: Any) -> Curves:
     stamps = [label for label in names if isinstance(label, date | timedelta)]
     curves: Curves = {"": {label: label for label in stamps}} if stamps else {}
     stems = _parts(names, _DECIMAL)
+    for stem, found in _parts(names, _WHOLE).items():
+        if stem[-1].isdigit() and any(m[2] + m[3] == ".-" for m in found.values()):
+            # Beside emg1.-1, the name emg1.0 is no decimal.
+            stems = {s: {n: m for n, m in p.items() if n not in found} for s, p in stems.items()}
+            stems[stem] = found
     for stem, found in stems.items():
         if len(found) > 1 and not (stem and wanted and all(stem not in str(w) for w in wanted)):
             curves |= _read(stem, found, wanted)
