@@ -8,12 +8,16 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from flodestat._arguments import whole
-from flodestat.files.cells import NUMBERS
+from flodestat.files.cells import MONTH, NUMBERS
 from flodestat.files.sniffing import HEADER_LINES
 
 #: A number, a date or a time. It is loose, so that a damaged one is refused rather than skipped.
-VALUE = re.compile(r"[\W_]*(\d([\d\W_]|[eTZ]|[AP]M\b|days?\b)*|inf(inity)?)", re.I)
-_STAMP = re.compile(r"\d+[-/.]\d+[-/.]\d+([ T]\d+:[-+\d:.Z]+( [AP]M)?)?|\d+:\d\d[\d:.]*")
+VALUE = re.compile(rf"[\W_]*(\d([\d\W_]|[eTZ]|[AP]M\b|days?\b|{MONTH})*|inf(inity)?)", re.I)
+_STAMP = re.compile(
+    r"\d+([-/.]\d+[-/.]|[- ][A-Z][a-z]+[- ])\d+([ T]\d+:[-+\d:.Z]+( [AP]M)?)?"
+    r"|\d+:\d\d[\d:.]*( [AP]M)?"
+)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?])")  # but not a spreadsheet's #DIV/0!
 _SPACED = re.compile(r'"([^"]*)"|([(\[]\S*|\S+(?: [(\[][^)\]]*[)\]])?)')  # "Time (s)" is one cell
 
 
@@ -59,20 +63,20 @@ def split(line: str, sep: str) -> list[str]:
 
 
 def choose_separator(lines: list[str], decimal: str | None) -> str:
-    """Return the separator that leaves most digits in whole numbers, preferring the rarer ones."""
+    """Return the separator that makes rows of numbers, preferring those that are rare in text."""
     sample = lines[:HEADER_LINES] + lines[HEADER_LINES :: len(lines) // HEADER_LINES + 1]
     patterns = [*NUMBERS.values(), _STAMP]
     scores = dict.fromkeys("\t;|, ", 0.0)
     for sep in scores:
         for line in sample:
-            if sep not in line or (sep == decimal and '"' not in line):
+            if sep not in line or _STAMP.fullmatch(line) or (sep == decimal and '"' not in line):
                 continue
             cells = [cell.strip() for cell in split(line[:300], sep)[:20]]
             values = [cell for cell in cells if any(p.fullmatch(cell) for p in patterns)]
             broken = [cell for cell in cells if cell not in values and VALUE.fullmatch(cell)]
-            digits = sum(map(str.isdigit, "".join(values)))
             # A setting has one value, and the wrong separator leaves pieces such as "5;2".
-            scores[sep] += digits * (0.01 if len(values) < 2 or broken else 1) * (len(cells) > 1)
+            clear = len(values) > 1 and not broken and (sep != " " or 2 * len(values) > len(cells))
+            scores[sep] += 1 if clear else 0.01 * bool(values) * (len(cells) > 1)
     return next(sep for sep, score in scores.items() if score >= max(scores.values()) / 2)
 
 
@@ -100,7 +104,7 @@ def find_runs(rows: dict[int, list[str]], missing: Collection[str]) -> list[Run]
             filled = [i for i, cell in enumerate(cells) if cell.lower() not in missing]
             values = [i for i in filled if VALUE.fullmatch(cells[i])]
             text = set(filled).difference(values)
-            if run and 0 in text and cells[0][0] == "#" and extent(row) != run.width:
+            if run and 0 in text and _COMMENT.match(cells[0]) and extent(row) != run.width:
                 continue
             key = values[0] if values else len(row)
             if run and key < run.key and not run.labelled:  # its first column began with gaps
@@ -119,7 +123,7 @@ def find_runs(rows: dict[int, list[str]], missing: Collection[str]) -> list[Run]
     return runs
 
 
-def choose_table(runs: list[Run], table: int | None) -> Run:
+def choose_table(runs: list[Run], rows: dict[int, list[str]], table: int | None) -> Run:
     """Return the run that is the data: not settings above them, nor totals below."""
 
     def names(run: Run) -> bool:
@@ -127,19 +131,28 @@ def choose_table(runs: list[Run], table: int | None) -> Run:
         distinct = len({tuple(row[: run.key]) for row in run.rows})
         return run.labelled and distinct > 0.75 * len(run.rows)
 
+    def rank(run: Run) -> tuple[bool, bool, int]:
+        return len(run.rows) > 1, not names(run), len(run.rows) * (run.width - run.key)
+
     runs = [run for run in runs if run.key < run.width]
-    if not runs:
+    main = max(runs, key=rank, default=None)
+    # A file that ends at its header may still have a few numbers among its settings.
+    last = max(rows, default=0)
+    if not main or (
+        last > main.lines[-1]
+        and (len(main.rows) == 1 or (names(main) and extent(rows[last]) > main.width))
+    ):
         raise ValueError(
             "The file has no rows of numbers. Check the path, or name the separator with `sep=`."
         )
-    main = max(runs, key=lambda r: (len(r.rows) > 1, not names(r), len(r.rows) * (r.width - r.key)))
     shape = (main.key, main.width, main.labels)
     tables = [
         run
         for run in runs
         if run is main
         or ((run.key, run.width, run.labels) == shape and not names(run))
-        or (len(run.rows) > 1 and not run.labelled)
+        or (len(run.rows) > 1 and run.width > 1 and not run.labelled)
+        or len(run.rows) > max(200, len(main.rows))
     ]
     if len(tables) > 1 and table is None:
         spans = [f"lines {t.lines[0]} to {t.lines[-1]} (table={i})" for i, t in enumerate(tables)]

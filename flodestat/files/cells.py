@@ -33,7 +33,10 @@ _PLAIN = {
 }
 _INTEGER = re.compile(r"[-+]?\d{1,40}", re.A)
 _SIMPLE = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.A | re.I)
-_LOCAL = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( \d\d?:\d\d)?(:\d\d)?(\.\d+)?( [AP]M)?")
+MONTH = "Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec"
+_LOCAL = re.compile(
+    rf"\d\d?([-/. ])(\d\d?|{MONTH})\1(\d{{4}}|\d\d)( \d\d?:\d\d)?(:\d\d)?(\.\d+)?( [AP]M)?"
+)
 
 
 def spellings(na_values: Any) -> set[str]:
@@ -168,9 +171,9 @@ def local_dates(cells: pd.Series) -> list[Any]:
     match = _LOCAL.fullmatch(cells.dropna().iloc[0])
     if not match:
         return []
-    mark, year, minutes, seconds, fraction, noon = match.groups()
-    orders = ["dm" + "yY"[len(year) > 2]]
-    if mark != ".":  # with dots, the day always comes first
+    mark, month, year, minutes, seconds, fraction, noon = match.groups()
+    orders = ["d" + "bm"[month.isdigit()] + "yY"[len(year) > 2]]
+    if mark != "." and month.isdigit():  # with dots, the day always comes first
         orders += ["mdY"] if len(year) > 2 else ["mdy", "ymd"]
     parts = (
         (f" %{'I' if noon else 'H'}:%M", minutes),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from itertools import accumulate, takewhile
+from itertools import accumulate, dropwhile, takewhile
 
 from flodestat.files.blocks import VALUE, extent
 
@@ -24,7 +24,7 @@ _LISTS_NAMES = re.compile(r"\w+ ?(names|titles?|labels)[=:]?", re.I)
 def _cells(row: list[str], width: int) -> list[str]:
     """Return a header row's cells, without a comment mark or placeholders such as ``---``."""
     cells = [" ".join(cell.split()) for cell in row]
-    if cells[0] in ("#", "%") and extent(cells) > width:
+    if cells[0] in ("#", "%") and extent(cells) > max(width, 1):
         cells = cells[1:]
     cells[0] = re.sub(r"^(#|% )\s*(?=\w)", "", cells[0])
     cells = [cell if cell.strip("-[]()") else "" for cell in cells]
@@ -55,7 +55,7 @@ def _join(levels: list[list[str]]) -> list[str]:
     """Join rows of names. An upper name reaches to the right, over the named columns below it."""
     names = levels[-1]
     for level in reversed(levels[:-1]):
-        spread = [level[0], *accumulate(level[1:], _carry)]
+        spread = level if _repeats(level) else [level[0], *accumulate(level[1:], _carry)]
         names = [
             "_".join(dict.fromkeys(filter(None, (reach if name else own, name))))
             for own, reach, name in zip(level, spread, names, strict=True)
@@ -123,7 +123,11 @@ def _read_header(levels: list[list[str]], common: str) -> tuple[list[str], list[
         and not any(map(is_clock, levels))
     ):
         levels = [["", *level[1:]] for level in levels]  # the first cells only label their rows
-    if sum(any(level[1:]) for level in levels) > 2 and len(set(levels[0][1:])) == 1:
+    if (
+        sum(any(level[1:]) for level in levels) > 2
+        and len({*levels[0][1:]} - {""}) == 1
+        and _repeats(levels[0])
+    ):
         levels = levels[1:]  # one name over all tells none apart
     last = levels[-1]
     names = [
@@ -176,17 +180,19 @@ def find_names(
     with a cell for each column can be matched with them.
     """
     rows = {line: row for line, row in above.items() if any(_cells(row, 0))}
-    for line, row in list(rows.items())[:3]:
-        cells = _cells(row, width)
-        # Between the names and the numbers there may be a line such as "[Data]", or the gains.
-        gains = _numeric(cells) and extent(rows.get(line - 1, [])) == width > 1
-        gains = gains and not _repeats(rows[line - 1]) and not _numeric(rows[line - 1])
-        if not (gains or (extent(row) == 1 < width and not is_clock(cells))):
+    for line, row in list(rows.items())[:3]:  # a line such as "[Data]" may come between
+        if not extent(row) == 1 < width or is_clock(_cells(row, 1)):
             break
         del rows[line]
     if spaced:
         rows = dict(takewhile(lambda r: len(r[1]) - (r[1][0] in ("#", "%")) == width, rows.items()))
     nearest = _cells(next(iter(rows.values()), [""]), width)
+    if _numeric(nearest) and not is_clock(nearest):
+        # Numbers are names only if the rows above them will not do. They may be gains, or data.
+        higher = dict(dropwhile(lambda item: _numeric(_cells(item[1], width)), rows.items()))
+        names, units = find_names(higher, width, spaced)
+        if len(names) >= width and all(names[1:]) and any(names) and not _repeats(names):
+            return names, units
     levels = _header_rows(rows, max(width, extent(nearest)))
     if not levels:
         return _listed_names(above.values(), width)

@@ -42,7 +42,8 @@ def read_csv(
         The column of times: numbers, ``h:mm:ss`` or ISO dates. The header is the first line that
         has the `trial` and `time` names, in any letter case; the result spells them as given here.
     encoding : str, optional
-        Such as ``"cp1251"``. UTF-8, UTF-16 and Western European Windows files need none.
+        Such as ``"cp1251"``. UTF-8 and UTF-16 files need none. Others are read as Western
+        European, with a warning or an error if their letters leave that in doubt.
     sep : str, optional
         The character between cells.
     decimal : {".", ","}, optional

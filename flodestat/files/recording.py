@@ -69,7 +69,7 @@ def read_recording(
     sep = sep or blocks.choose_separator(lines, decimal)
     rows = dict(blocks.split_rows(lines, sep))
     missing = MISSING_TEXT | {cell.lower() for cell in cells.spellings(na_values)}
-    run = blocks.choose_table(blocks.find_runs(rows, missing), table)
+    run = blocks.choose_table(blocks.find_runs(rows, missing), rows, table)
     notes: list[str] = []
     body, units = _table(run, rows, sep, notes)
     if (
@@ -124,9 +124,13 @@ def _table(
     for line in (lines[0] - 1, lines[-1] + 1):
         row = [cell.strip() for cell in rows.get(line, [])[margin:]]
         values = [cell for cell in row if blocks.VALUE.fullmatch(cell)]
-        used = any(value in name for value in values[-1:] for name in names)
-        full = blocks.extent(row) == width and 2 * len(values) >= width
-        if any(names) and full and not used and not _TOTAL.match(row[0]):
+        parts = {part for name in names for part in name.split("_")}
+        if (
+            2 * len(values) >= width
+            and any(names)
+            and not parts >= set(values)
+            and not _TOTAL.match(row[0])
+        ):
             notes.append(f"Line {line} has text where the data have numbers, and was skipped.")
     width = len(names)
     for i, row in enumerate(body):
@@ -157,5 +161,10 @@ def _values(column: pd.Series, decimal: str, na_values: Any, notes: list[str]) -
         notes.append(
             f"Dates or times such as {cells.place(column, example)} do not have just one reading, "
             "so they are left as text. Convert them with pandas.to_datetime and its `format=`."
+        )
+    elif re.fullmatch(r"-?\d+([.,]\d+ ?| )[^\d\s]+", example):
+        notes.append(
+            f"Cells such as {cells.place(column, example)} are left as text. If they are "
+            "measurements, move their unit to the header."
         )
     return values

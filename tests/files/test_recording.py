@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -11,8 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from scipy import signal
 
 import flodestat as fs
+from support import quietly
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -114,6 +117,7 @@ SHAPES = {
     ),
     "padded settings": (",", "Gait study||\nSubject|S1|\ntime|a|b\n", "time|a|b"),
     "settings as wide as the data": (",", "Subject|S1\nRate|100\nSide|left\ntime|a\n", "time|a"),
+    "bare settings": (",", "2024-01-31 12:00:00\n100\ntime|a\n", "time|a"),
     "many settings": (",", "".join(f"k{i}|{i}\n" for i in range(50)) + "time|a\n", "time|a"),
     "calibration": (",", "Name|Gain|Zero\na|2|0.5\nb|3|0.1\n\ntime|a|b\n", "time|a|b"),
     "a title with commas": (",", "Gait| day one| left\ntime|a|b\n", "time|a|b"),
@@ -186,7 +190,14 @@ def test_one_column():
 
 @pytest.mark.parametrize(
     "spelling",
-    ["%Y-%m-%d %X", "%Y-%m-%dT%H:%M", "%Y/%m/%d %X", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M:%S %p"],
+    [
+        "%Y-%m-%d %X",
+        "%Y-%m-%dT%H:%M",
+        "%d-%b-%Y %X",
+        "%Y/%m/%d %X",
+        "%d.%m.%Y %H:%M",
+        "%m/%d/%Y %I:%M:%S %p",
+    ],
 )
 def test_a_first_column_of_dates(spelling):
     stamps = pd.date_range("2024-01-12 13:00", periods=3, freq="7h")
@@ -212,6 +223,8 @@ def test_a_weather_logger():
         ("Rig 2\n0,1.5,2\n1,2.5,3\n", "are numbered", [0, 1.5, 2]),
         ("day,a\n01/02/2024,1\n02/02/2024,2\n", "left as text", ["01/02/2024", 1]),
         ("t,a,b\nerror,1,2\n1,3,4\n2,5,6\n", "Line 2 .* skipped", [1, 3, 4]),
+        (",p,\nt,x,y\n,m,m\n#DIV/0!,1,2\n1,3,4\n2,5,6\n", "Line 4 .* skipped", [1, 3, 4]),
+        ("t,a\n0,1.5 W\n1,2 W\n", "move their unit", [0, "1.5 W"]),
         ("t,a,b\n1,3,4\n2,5,6\nerror,1,2\n", "Line 4 .* skipped", [1, 3, 4]),
     ],
 )
@@ -234,12 +247,15 @@ def test_what_is_left_open_is_said(text, message, first):
         ("signal\n1,5\n2,25\n", "decimal="),
         ("t,a,a\n0,1,2\n1,2,3\n", "duplicate"),
         ("t,a\n", "no rows of numbers"),
+        ("Rate\n200\nt,a\n", "no rows of numbers"),
+        ("gain\n1\n2\nimage,x\n" + "".join(f"i{i},1\n" for i in range(201)), "2 tables"),
         (" \n", "empty"),
         (b"\x02\x50" + bytes(600), "C3D.*ezc3d"),
         (b"\x89HDF\r\n\x1a\n" + bytes(99), "pynwb"),
         (b"MATLAB 5.0 MAT-file", "loadmat"),
         (bytes(range(256)) * 3, "not text"),
     ],
+    ids=lambda value: repr(value)[:30],
 )
 def test_refused_files(content, message):
     with pytest.raises(ValueError, match=message):
@@ -262,3 +278,23 @@ def test_a_damaged_file_is_read_or_refused_in_our_words(shape, start, junk):
             assert len(read(text[:start] + junk + text[start + 2 :]))
     except ValueError as error:
         assert re.search(r"[.?] [A-Z].*\.$", str(error), re.S)  # a cause, then a remedy
+
+
+def test_the_manuals_four_lines_recover_a_simulated_decay(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs/preparing-data.rst").read_text(encoding="utf-8")
+    code = textwrap.dedent(
+        re.search(r"\n\n((?:    .*\n)*    frame = fs.read_rec.*\n(?:    .*\n)*)", page)[1]
+    )
+    rng, time = np.random.default_rng(0), np.arange(2500) / 20
+    speed = np.convolve(rng.normal(size=2500), np.hanning(9), "same")
+    dopamine = signal.lsim(([2], [1, 3]), speed, time)[1] + rng.normal(0, 0.05, 2500)
+    rows = np.column_stack([time, dopamine, speed])
+    header = "Rig,2\nRate,20\n\nTime,dopamine,speed\ns,dF/F,cm/s"
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("photometry.csv", rows, "%.4f", ",", header=header, comments="")
+    names = {"cues": list(range(2, 122, 4))}
+    quietly(exec, code, names)
+    assert len(code.splitlines()) == 4
+    assert names["data"].units == {"Time": "s", "dopamine": "dF/F", "speed": "cm/s"}
+    alpha = re.search(r"^alpha\S* +(?:\(\S+\) +)?([\d.]+)", capsys.readouterr().out, re.M)
+    assert float(alpha[1]) == pytest.approx(3, rel=0.1)
