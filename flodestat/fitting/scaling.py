@@ -80,8 +80,10 @@ class Scaling:
         return cls(start, end - start, *response, centres, spreads, unity, indicators)
 
     def time(self, time: Array) -> Array:
-        """Return times on [0, 1]."""
-        return np.clip((time - self.origin) / self.span, 0.0, 1.0)
+        """Return times on [0, 1], or on its scale if they are past the fitted range."""
+        scaled = (time - self.origin) / self.span
+        inside = np.clip(scaled, 0.0, 1.0)
+        return np.where(np.abs(scaled - inside) < 1e-9, inside, scaled)
 
     def state_units(self, order: int) -> Array:
         """Return the factors from the engine's position, velocity, ... to the user's."""

@@ -18,9 +18,10 @@ import numpy as np
 import patsy
 from patsy.builtins import C
 
-from flodestat.formula.factors import Factor, check_width
+from flodestat.formula.factors import Factor
 from flodestat.formula.model_frame import ModelFrame
 from flodestat.formula.parsing import Expression, Formula, reason, restore
+from flodestat.formula.widths import check_width
 from flodestat.formula.wrappers import Wrapping
 from flodestat.frames.cleaning import listing
 from flodestat.frames.table import check_size

@@ -13,6 +13,7 @@ import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -22,7 +23,7 @@ import pandas as pd
 from flodestat.formula.bars import Bar
 from flodestat.formula.columns import Coding, Column, learn
 from flodestat.formula.dataset import Dataset, freeze
-from flodestat.formula.factors import check_width, find_names, recoding
+from flodestat.formula.factors import find_names, recoding
 from flodestat.formula.gaps import Repairs
 from flodestat.formula.labels import (
     Labels,
@@ -33,6 +34,7 @@ from flodestat.formula.labels import (
 )
 from flodestat.formula.model_frame import ModelFrame, read_frame
 from flodestat.formula.parsing import parse
+from flodestat.formula.widths import check_width, fewest_curves
 from flodestat.formula.wrappers import WORDS
 from flodestat.frames import arrays
 from flodestat.frames.cleaning import clock, clock_shift, elapsed_unit
@@ -147,6 +149,7 @@ class Encoder:
         labels: Sequence[str] = (),
         groupings: Mapping[str, bool] = {},
         scope: Mapping[str, Any] = {},
+        bounded: bool = True,
     ) -> Dataset:
         """Prepare new trials for prediction, as the training trials were.
 
@@ -160,6 +163,8 @@ class Encoder:
             Columns of random terms, which may have new levels, and whether each is needed.
         scope : mapping
             Supplies the formula's functions, if this encoder was saved without them.
+        bounded : bool
+            Whether times must lie in the fitted range.
         """
         names = [column.name for column in self.columns]
         if self.from_arrays and not isinstance(data, pd.DataFrame | FunctionalDataFrame):
@@ -173,7 +178,9 @@ class Encoder:
         if shift := clock_shift(self.time, table.units.get(table.time), self.units.get(self.time)):
             table = replace(table, stamps=table.stamps + shift)
         repairs, coding = Repairs(), self._coding or self._relearn(scope)
-        frame = read_frame(table, self.training, str(self.time), coding.held, repairs)
+        like = replace(self.training, axis=replace(self.training.axis, bounded=bounded))
+        curves = sum(values.shape[1] > 1 for values in self.trials.columns)
+        frame = read_frame(table, like, str(self.time), coding.held, lambda *_: curves, repairs)
         response, columns = coding.apply(frame)
         trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
         coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
@@ -195,6 +202,11 @@ class Encoder:
         fitted = {c.name: old for c, old in zip(self.columns, self.trials.columns, strict=True)}
         for former in ({}, {"C": recoding}):
             coding, response, columns = learn(formula, functions | former, self.training)
+            if len(columns) == len(fitted) and not self.from_arrays:
+                # A name holds its level's repr, which pandas may change. The values decide.
+                products = dict(zip(self.columns, coding.products.values(), strict=True))
+                coding = replace(coding, products=products)
+                columns = dict(zip(fitted, columns.values(), strict=True))
             changed = fitted.keys() ^ columns.keys()
             changed = changed or {name for name in fitted if not _same(columns[name], fitted[name])}
             if not _same(response, self.trials.response):
@@ -290,7 +302,8 @@ def _prepare(
             "Remove it from the right-hand side, or choose another response."
         )
     repairs = Repairs(strict=missing == "raise")
-    frame = read_frame(table, formula, str(table.time), formula.held, repairs)
+    curves = partial(fewest_curves, formula, functions)
+    frame = read_frame(table, formula, str(table.time), formula.held, curves, repairs)
     coding, response, values = learn(formula, functions, frame)
     if (np.fmin.reduce(response, axis=1) == np.fmax.reduce(response, axis=1)).all():
         raise ValueError(

@@ -19,13 +19,12 @@ from patsy.builtins import C, I
 from flodestat.formula.labels import match_levels
 from flodestat.formula.model_frame import ModelFrame
 from flodestat.formula.parsing import Expression, Formula, reason, unknown
+from flodestat.formula.widths import check_width
 from flodestat.formula.wrappers import WORDS, Wrapping
 from flodestat.frames.cleaning import factorize, show
 from flodestat.frames.frame import FunctionalDataFrame
+from flodestat.frames.table import check_size
 from flodestat.numerics.trials import Array
-
-MAX_COLUMNS = 100
-
 
 # The caller's scope cannot replace these.
 OWN = {"np": np, "C": C, "I": I, "const": I}
@@ -72,17 +71,6 @@ def _like_a_column(value: Any, rows: int | None) -> bool:
     return pd.api.types.is_list_like(value) and (not isinstance(value, Sized) or len(value) == rows)
 
 
-def check_width(count: int, widest: str = "") -> None:
-    """Refuse a design with too many columns, naming its widest term if there is one."""
-    if count > MAX_COLUMNS:
-        culprit = f" Its widest term is {widest!r}." if widest else ""
-        raise ValueError(
-            f"The design has {count:,} or more columns, and the limit is {MAX_COLUMNS}.{culprit} "
-            "Merge levels or drop terms; a label such as the subject belongs in `groups=`, and "
-            "numbers should not be stored as categories."
-        )
-
-
 @dataclass(eq=False)
 class Factor:
     """An expression, with what it has learnt from the training trials.
@@ -116,7 +104,8 @@ class Factor:
         cells = self._cells(frame)
         data = self._data(frame, cells)
         probe = self._try_rows(data, [0])  # a wide basis shows its width before it fills the memory
-        check_width(0 if probe is None else probe.size, self.expression.name)
+        check_width(width := 0 if probe is None else probe.size, self.expression.name)
+        check_size(len(cells), cells.shape[1], width)
         values, self.levels, self.contrast = self._evaluate(frame, cells, data)
         self.width = values.shape[1]
         self._check_row_wise(data, values)

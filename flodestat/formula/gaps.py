@@ -97,6 +97,9 @@ def usable_rows(
     if response is not None and keep.sum() < 2:
         left = "a single trial" if keep.any() else "none"
         cause = f"A fit needs at least 2 trials, and the data have {left} that can be used."
-        remedy = "Check `trial`; cut a continuous recording into trials with from_recording."
+        remedy = (
+            "Check `trial`. Cut one long recording into stretches of several half-lives, as in "
+            "FunctionalDataFrame.from_recording(frame, events=np.arange(0, end, 10)).align_start()."
+        )
         raise ValueError(" ".join([cause, *repairs.notes, remedy]))
     return used & kept

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,12 @@ def read_labels(table: Table, argument: str, given: Any, ids: pd.Index, ids_seen
         if given not in table.frame.columns:
             raise ValueError(f"For `{argument}`, {not_a_column(given, table.frame.columns)}")
         column = table.frame[given]
+    elif isinstance(given, list | tuple) and _names_columns(given, table):
+        raise TypeError(
+            f"`{argument}` takes one column's name. For nested units name the outermost, as in "
+            f"{argument}={given[0]!r}, or add (1 | {'/'.join(given)}) to the formula. For their "
+            "combinations, make a column of those."
+        )
     elif isinstance(given, set | dict) or np.ndim(given) != 1:
         raise TypeError(
             f"`{argument}` must be a column's name, or one value for each row or each trial."
@@ -66,6 +72,11 @@ def read_labels(table: Table, argument: str, given: Any, ids: pd.Index, ids_seen
             "Fill it in, or leave the trial out."
         )
     return Labels(name, *used_levels(low, levels))
+
+
+def _names_columns(given: Sequence[Any], table: Table) -> bool:
+    plausible = 0 < len(given) != len(table.ids)
+    return plausible and all(isinstance(name, str) and name in table.names for name in given[:10])
 
 
 def _spread(table: Table, argument: str, given: Any, ids_seen: bool) -> pd.Series:

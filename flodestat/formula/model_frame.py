@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ from flodestat.formula.parsing import Formula
 from flodestat.frames.cleaning import counted, is_factor, not_a_column, show
 from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
+
+# From the inputs that vary in time, and the factors' numbers of levels.
+Count = Callable[[list[str], dict[str, int]], int]
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,17 @@ class ModelFrame:
 
 
 def read_frame(
-    table: Table, like: Formula | ModelFrame, time: str, held: set[str], repairs: Repairs
+    table: Table,
+    like: Formula | ModelFrame,
+    time: str,
+    held: set[str],
+    count: Count,
+    repairs: Repairs,
 ) -> ModelFrame:
     """Read the trials that a formula is fitted to, or new ones as a training frame's were.
 
     The formula knows the time column as `time`. Gaps in the inputs that are `held` get the value
-    before them.
+    before them. `count` says how many of the design's columns will vary in time.
     """
     training = like if isinstance(like, ModelFrame) else None
     response = like.response.name if isinstance(like, Formula) else None
@@ -93,8 +102,14 @@ def read_frame(
     kept = table.take(used)
     rows = slice(None) if kept is table else used
 
+    varying = [name for name, values in inputs.items() if values.ndim == 1]
+    placed = {
+        name: inputs[name][used if name in varying else table.count(used) > 0] for name in levels
+    }
+    sizes = {name: len(pd.unique(codes.ravel())) for name, codes in placed.items()}
+    curves = max(count(varying, sizes), len(varying), 1)
     axis = training.axis if training else learn_axis(kept)
-    nodes, length, left, share = find_nodes(kept, axis, _count_curves(inputs))
+    nodes, length, left, share = find_nodes(kept, axis, curves)
     added = share > 0 if share.any() else None
     # On a grid an added node is an absent row. Elsewhere it only makes the integration finer.
     absent, inserted = (None, added) if training or axis.grid is None else (added, None)
@@ -113,7 +128,7 @@ def read_frame(
 
     for name, values in inputs.items():
         filled = gaps[name][used[gaps[name]]]
-        count = len(filled)
+        missing = len(filled)
         if name == time:
             last = np.minimum(np.arange(frame.shape[1]), length[:, None] - 1)
             values = np.take_along_axis(nodes, last, axis=1)
@@ -123,10 +138,10 @@ def read_frame(
             before = "level" if name in levels else "value" * (name in held)
             values = place(values, linear=not before)
             note = f"Bridged {{}} with the {before} before." if before else "Bridged {} linearly."
-            count += 0 if absent is None else int(absent.sum())
-        if count:
+            missing += 0 if absent is None else int(absent.sum())
+        if missing:
             where = table.describe(filled[0]) if len(filled) else frame.describe(absent)
-            what = f"{counted(count, 'missing value')} of {name!r}"
+            what = f"{counted(missing, 'missing value')} of {name!r}"
             repairs.add(note.format(what), f"{name!r} is missing in {where}")
         if name in levels and training:
             fitted = frame.levels[name] = training.levels[name]

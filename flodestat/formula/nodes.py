@@ -26,6 +26,8 @@ class Axis:
         The typical spacing.
     rounding : float
         How near a grid point a time must be to count as that point.
+    bounded : bool
+        Whether times must lie in the range.
     """
 
     start: float
@@ -33,9 +35,12 @@ class Axis:
     grid: Array | None
     step: float
     rounding: float
+    bounded: bool = True
 
     def clip(self, times: Array, locate: Locate) -> Array:
         """Move times that overshoot the range by rounding onto it, and refuse the rest."""
+        if not self.bounded:
+            return times
         slack = max(self.rounding, NOISE * self.step, 1e-6 * (self.end - self.start))
         outside = ~((times >= self.start - slack) & (times <= self.end + slack))
         if outside.any():

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import math
 import re
 import symtable
 from collections.abc import Collection, Sequence
@@ -22,6 +23,7 @@ from flodestat.formula.wrappers import Wrapping, unwrap
 from flodestat.frames.cleaning import not_a_column
 from flodestat.numerics.trials import Array
 
+MAX_COLUMNS = 100
 _PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
 
 _STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
@@ -110,6 +112,18 @@ class Formula:
         return all(use.subject == column and "C(" in use.code for use in uses)
 
 
+def _most_terms(node: Any) -> int:
+    """Return the number of terms to which a parse tree expands if no two are the same."""
+    if len(node.args) < 2:
+        return sum(map(_most_terms, node.args)) or 1
+    left, right = map(_most_terms, node.args)
+    if node.type == "**" and node.args[1].type in ("NUMBER", "ONE"):
+        power = int(min(float(node.args[1].token.extra), left, 64))
+        return sum(math.comb(left, size) for size in range(1, power + 1))
+    counts = {"*": left + right + left * right, ":": left * right, "-": left}
+    return counts.get(node.type, left + right)
+
+
 @functools.lru_cache(maxsize=256)
 def _split(code: str) -> tuple[list[list[str]], list[list[str]], str | None]:
     """Return the factors of each term on either side, and any single factor raised to a power."""
@@ -119,6 +133,8 @@ def _split(code: str) -> tuple[list[list[str]], list[list[str]], str | None]:
         nodes.extend(node.args)
         if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
             powered = node.args[0].token.extra
+    if (count := _most_terms(tree)) > 10 * MAX_COLUMNS:  # patsy would take long to list them
+        raise OverflowError(count)
     description = patsy.ModelDesc.from_formula(tree)
     left, right = (
         [[factor.code for factor in term.factors] for term in side]
@@ -138,6 +154,11 @@ def parse(text: str, available: Sequence[str], words: Collection[str]) -> Formul
     try:
         left, right, powered = _split(code)
         varying = [_split(f"y ~ {terms}")[1] for terms, _ in sides]
+    except OverflowError as error:
+        raise ValueError(
+            f"The formula expands to as many as {error.args[0]:,} terms, and the limit is "
+            f"{MAX_COLUMNS} columns. Cross fewer inputs: (a + b + c)**2 keeps to pairs."
+        ) from None
     except Exception as error:  # patsy lets the tokenizer's errors and its own assertions through
         reason = restore(str(getattr(error, "message", "unbalanced quotes")), columns)
         raise ValueError(

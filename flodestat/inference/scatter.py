@@ -198,7 +198,7 @@ class _Scatter:
         weights = splines.sparse_basis(when, size).T
         # A mean under each spline, which one point of ratio 1 keeps defined where none falls.
         local = (weights @ ratios[used] + 1) / (weights @ np.ones(len(when)) + 1)
-        return splines.spline(local)(some.scaling.time(trials.time))
+        return splines.spline(local)(some.scaling.time(trials.time).clip(0.0, 1.0))
 
 
 def _squared_errors(predictor: Predictor) -> Array:

@@ -112,6 +112,11 @@ class Model:
         return f"<{spec.model}: {spec.encoder.formula}, {len(spec.dataset.ids)} trials>"
 
     @property
+    def formula(self) -> str:
+        """The formula."""
+        return self._spec.encoder.formula
+
+    @property
     def endog_names(self) -> str:
         """The name of the response."""
         return self._spec.encoder.response

@@ -49,7 +49,7 @@ def design_tensors(spec: Spec, theta: Array) -> DesignTensors:
     effects = TrialCurve(Curve.splines(spec.design.n_basis))
     design = replace(spec.design, terms=terms)
     shape, order = spec.trials.response.shape, design.dynamics.order
-    if spec.trials.response.size * design.size > _MAX_TENSOR_CELLS:
+    if spec.trials.response.size * (design.size + effects.curve.size + order) > _MAX_TENSOR_CELLS:
         raise ValueError(
             f"The design tensor would be past the limit of {_MAX_TENSOR_CELLS:,} numbers. "
             "Build a model of fewer trials to look at it; fit() does not need it."

@@ -22,7 +22,9 @@ class Earlier:
 
     def __init__(self, time: Array, delay: float, rounding: float = 0.0) -> None:
         (rows, nodes), wanted = time.shape, np.maximum(time - delay, time[:, :1])
-        apart = 4.0 * np.arange(rows)[:, None]  # so that all rows can be searched at once
+        apart = (3.0 + np.ptp(time)) * np.arange(rows)[
+            :, None
+        ]  # so that all rows can be searched at once
         found = np.searchsorted((time + apart).ravel(), wanted + apart + _SLACK)
         self.node = found - 1 - nodes * np.arange(rows)[:, None]
         last = np.maximum((time < time[:, -1:]).sum(axis=1, keepdims=True) - 1, 0)

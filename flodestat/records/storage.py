@@ -18,7 +18,7 @@ import numpy as np
 
 from flodestat._version import __version__
 from flodestat.formula import from_state, to_state
-from flodestat.records import migrations, schema
+from flodestat.records import migrations, schema, validation
 from flodestat.records.fit import Fit
 
 FORMAT = "flodestat fit"
@@ -108,4 +108,6 @@ def _read(archive: zipfile.ZipFile) -> Fit:
     data = {name[5:]: values for name, values in arrays.items() if name.startswith("data/")}
     encoder, dataset = from_state(document["data"], data)
     tree = migrations.migrated(schema.with_arrays(document["fit"], arrays), document["version"])
-    return schema.decode(tree, {"encoder": encoder, "dataset": dataset})
+    fit = schema.decode(tree, {"encoder": encoder, "dataset": dataset})
+    validation.check(fit)
+    return fit

@@ -37,8 +37,9 @@ class Predicting:
         Parameters
         ----------
         data : FunctionalDataFrame or DataFrame, optional
-            Trials at any times within the fitted range; by default the training data. A model
-            built from arrays also takes an array like its `exog`. The formula is evaluated here.
+            Trials at any times within the fitted range, or past it if all terms are ``const()``; by
+            default the training data. A model built from arrays also takes an array like its
+            `exog`. The formula is evaluated here.
         initial : float, array_like, Series or dict, optional
             The response at each trial's first time: one value, one a trial in the order of the
             sorted ids, or a Series by id or by row. With ``order=2``, pairs (position,

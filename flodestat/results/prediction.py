@@ -103,6 +103,7 @@ def predictor_for(
             labels=spec.conditions.arguments,
             groupings=dict.fromkeys(spec.groupings.mentioned, use_groups),
             scope=caller_scope(),
+            bounded=given is not None or any(term.n_basis > 1 for term in design.terms),
         )
     order, start = design.dynamics.order, None
     needed = order or int(spec.initial)

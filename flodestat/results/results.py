@@ -17,6 +17,7 @@ from flodestat.records import storage
 from flodestat.records.fit import Fit
 from flodestat.results import bootstrap, diagnostics, groups, plots, summary, wald
 from flodestat.results.coefficients import Coefficients
+from flodestat.results.description import ModelDescription
 from flodestat.results.history import history_frame, variances
 from flodestat.results.predicting import Predicting
 
@@ -43,6 +44,8 @@ class Results(Coefficients, Predicting):
     cov_type : {"cluster", "model"}
     nobs, ntrials : int
         The numbers of responses and of trials that were fitted.
+    df_resid : float
+        The degrees of freedom of every t quantile: by default, one fewer than the trials or groups.
     notes : tuple of str
         Everything that the fit warned of. The summary repeats them.
 
@@ -67,6 +70,7 @@ class Results(Coefficients, Predicting):
         self.n_basis = fit.spec.design.n_basis
         self.nobs = int(np.count_nonzero(~np.isnan(fit.spec.dataset.trials.response)))
         self.ntrials = len(fit.spec.dataset.ids)
+        self.df_resid = float(uncertainty.df)
         self.notes = fit.notes
         self.cov_type = fit.options.cov_type
 
@@ -85,6 +89,11 @@ class Results(Coefficients, Predicting):
         return history_frame(self._fit)
 
     @property
+    def model(self) -> ModelDescription:
+        """The model's ``formula``, ``endog_names`` and ``exog_names``."""
+        return ModelDescription(self._fit.spec)
+
+    @property
     def alpha(self) -> float | pd.Series:
         """The buffering parameter, per unit of time; a Series by level with `alpha_by`."""
         spec = self._fit.spec
@@ -94,8 +103,8 @@ class Results(Coefficients, Predicting):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Series: the estimated `params` over their standard errors."""
-        return (self.params / self.bse)[self.bse > 0]
+        """Series: `params` over their standard errors; NaN for one that was fixed."""
+        return self.params / self.bse.where(self.bse > 0)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -273,6 +282,20 @@ class Results(Coefficients, Predicting):
         statsmodels.stats.contrast.ContrastResults
         """
         return wald.wald_test(self._fit, self._functions, r_matrix)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on `params` together, as `wald_test` does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix)
 
     def wald_test_alpha(self) -> ContrastResults:
         """Test that all levels of `alpha_by` share one alpha, or one damping and stiffness.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from flodestat._arguments import whole
+from flodestat.frames.table import check_size
 from flodestat.simulation._quadrature import Array, Function
 
 Coefficient = Callable[..., Any] | float
@@ -51,8 +52,7 @@ class Study:
     lead_in: float = 0.0
 
     def __post_init__(self) -> None:
-        whole("n_trials", self.n_trials, 1)
-        whole("n_points", self.n_points, 2)
+        check_size(whole("n_trials", self.n_trials, 1), whole("n_points", self.n_points, 2), 2)
         number("noise_sd", self.noise_sd)
         if not callable(self.trial_sd):
             number("trial_sd", self.trial_sd)

@@ -20,16 +20,21 @@ SHRINKAGE = 0.001
 
 @dataclass(frozen=True)
 class Grid:
-    """Nodes on [0, 1], one row if shared, which remember the bases evaluated on them."""
+    """Nodes on [0, 1], one row if shared, which remember the bases evaluated on them.
+
+    More than `reach` past the ends, splines keep their last values.
+    """
 
     time: Array
+    reach: float = 0.0
     _bases: dict[int, Array] = field(default_factory=dict, repr=False)
 
     def basis(self, size: int) -> Array:
         """Return the splines as (size, rows, nodes)."""
         values = self._bases.get(size)
         if values is None:
-            values = np.ascontiguousarray(np.moveaxis(splines.basis(self.time, size), -1, 0))
+            time = np.clip(self.time, -self.reach, 1 + self.reach)
+            values = np.ascontiguousarray(np.moveaxis(splines.basis(time, size), -1, 0))
             if len(self.time) == 1:  # a row a trial would be as large as the design
                 self._bases[size] = values
         return values

@@ -63,7 +63,7 @@ class Action:
         if isinstance(flow.operator, Integrator) and not timing.direct:
             system = flow.dynamics.system(flow.rates)
             self._postponed = Postponed(system, flow.operator, self._earlier)
-        self._late = Grid(flow.grid.time + delay)
+        self._late = Grid(flow.grid.time + delay, reach=2 * step)
 
     def at_nodes(self, curve: Curve, values: Array) -> Array:
         """Return ``B(t) x(t - delay)`` for each coefficient, as (size, trials, nodes)."""

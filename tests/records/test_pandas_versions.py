@@ -30,9 +30,7 @@ def test_a_fit_saved_under_pandas_2_opens_with_its_ids_and_predicts(name):
 
 
 @pytest.mark.parametrize("name", SCRIPT["FACTORS"])
-def test_so_does_one_with_such_values_as_levels(name, request):
-    if name in ("date_intervals", "period_years"):
-        request.applymarker(pytest.mark.xfail(reason="columns are matched by their levels' repr"))
+def test_so_does_one_with_such_values_as_levels(name):
     assert_predicts(fs.load(FOLDER / f"factor_{name}.flodestat"), SCRIPT["IDS"][name])
 
 

@@ -133,3 +133,32 @@ def test_a_saved_fit_keeps_the_constants_that_its_formula_named(tmp_path):
     res = quietly(fs.flode(formula, FRAME, eval_env=scope).fit)
     res.save(tmp_path / "fit")
     assert_close(fs.load(tmp_path / "fit").predict(FRAME), res.predict(), 1e-10)
+
+
+def numbers_in(tree):
+    """Yield the container and the key of each number in a JSON document."""
+    for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
+        if isinstance(item, dict | list):
+            yield from numbers_in(item)
+        elif type(item) in (int, float):
+            yield tree, key
+
+
+@pytest.mark.parametrize("name", ["version1_fhist", "version2_subjects", "version2_timing"])
+def test_an_edited_size_or_range_is_refused_on_loading(name, tmp_path):
+    path, refused = SAVED / f"{name}.flodestat", set()
+    document = json.loads(zipfile.ZipFile(path).read("fit.json"))
+    for parent, key in numbers_in(document["fit"]):
+        old = parent[key]
+        for parent[key] in (-3, 10**6 + 1, None):
+            edited = rewritten(path, tmp_path / "fit", lambda _: json.dumps(document))
+            try:
+                res = fs.load(edited)
+            except ValueError as error:
+                assert "damaged" in str(error)
+                refused.add((key, parent[key]))
+            else:
+                assert key not in ("n_basis", "df", "levels", "step", "column", "order", "depth")
+                assert np.isfinite(res.conf_band().lower).all() and res.predict().notna().all()
+        parent[key] = old
+    assert {("n_basis", -3), ("df", -3), ("df", None)} <= refused

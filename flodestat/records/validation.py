@@ -1,0 +1,127 @@
+"""Whether the parts of a fit that was read from a file agree with each other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from flodestat.fitting.carry_over import CarryOver
+from flodestat.records.fit import Fit
+from flodestat.structure.random_terms import GroupEffect, TrialCurve, TrialStart
+from flodestat.structure.terms import Surface, Term
+
+Claims = Iterator[tuple[str, Any]]
+
+
+def check(fit: Fit) -> None:
+    """Raise a ValueError that names the first part whose shape or range is wrong."""
+    for claims in (_about_spec, _about_estimate, _about_errors):
+        for part, holds in claims(fit):
+            if not holds:
+                raise ValueError(f"its {part} does not agree with the rest")
+
+
+def _shaped(values: Any, *shape: int) -> bool:
+    return values.shape == shape and bool(np.isfinite(values).all())
+
+
+def _within(value: Any, low: float, high: float = math.inf, kind: Any = Real) -> bool:
+    return isinstance(value, kind) and low <= value <= high and math.isfinite(value)
+
+
+def _basis(term: Term) -> bool:
+    size, splines = len(term.rotation), term.n_basis
+    if not (_within(splines, 1, kind=int) and _shaped(term.penalties, len(term.penalties), size)):
+        return False
+    if isinstance(term, Surface):
+        spanned = _shaped(term.pairs, size, 2) and term.pairs.max() + 1 == splines
+        return spanned and _shaped(term.rotation, size, size) and _within(term.max_lag, 1e-300, 1)
+    return _shaped(term.rotation, splines, splines)
+
+
+def _about_spec(fit: Fit) -> Claims:
+    spec, design, scaling = fit.spec, fit.spec.design, fit.scaling
+    count, axis = len(spec.names), spec.encoder.training.axis
+    yield "range of time", _within(axis.step, 1e-300, spec.span) and _within(axis.rounding, 0)
+    yield "time step", math.isclose(design.step * spec.span, axis.step, rel_tol=1e-6)
+    yield (
+        "number of levels",
+        _within(design.levels, 1, kind=int) and design.levels == len(spec.conditions.levels),
+    )
+    yield "list of terms", len(design.terms) == count
+    curves = [term.curve for term in design.random if isinstance(term, TrialCurve | GroupEffect)]
+    yield "n_basis", all(map(_basis, (*design.terms, *curves)))
+    yield "order", design.random[0] == TrialStart(design.dynamics.order)
+    yield "list of groupings", list(design.groupings) == list(spec.groupings.labels)
+    yield "random term", all(_within(term.column, -1, count - 1, int) for term in design.random)
+    for timing in design.timings:
+        yield "delay", _within(timing.delay, 1e-300 * timing.estimated, 1)
+        yield "delay", _within(timing.column, 0, count - 1, int)
+    yield "range of time", (scaling.origin, scaling.span) == (axis.start, spec.span)
+    yield (
+        "scaling",
+        _within(scaling.response_spread, 1e-300) and _within(scaling.response_centre, -math.inf),
+    )
+    yield (
+        "scaling",
+        all(_shaped(one, count) for one in (scaling.centres, scaling.spreads, scaling.unity)),
+    )
+    yield "method", fit.options.method in ("em", "published") and _within(spec.shrinkage, 0, 1)
+    yield "cov_type", fit.options.cov_type in ("cluster", "model")
+    yield (
+        "maxiter or tol",
+        _within(fit.options.maxiter, 1, kind=int) and _within(fit.options.tol, 0),
+    )
+
+
+def _about_estimate(fit: Fit) -> Claims:
+    design, estimate, history = fit.spec.design, fit.estimate, fit.estimate.history
+    yield "list of coefficients", _shaped(estimate.coef, design.size)
+    yield "weighting", estimate.weighting in ("model", "equal") and _within(estimate.temper, 0)
+    yield (
+        "source of alpha",
+        estimate.theta_from in ("inputs", "likelihood", "fixed", "least squares"),
+    )
+    yield "noise variance", _within(estimate.scale, 1e-300)
+    yield "number of responses", _within(estimate.dof, 1, fit.spec.trials.response.size)
+    rows, sizes = len(history.deviance), (design.random_penalties, design.penalties)
+    for name, size in zip(
+        ("theta", "effect_weights", "term_weights"),
+        (design.parameters.size, *map(len, sizes)),
+        strict=True,
+    ):
+        yield (
+            name,
+            _shaped(getattr(estimate, name), size) and _shaped(getattr(history, name), rows, size),
+        )
+    for own, labels in zip(estimate.deviations, fit.spec.groupings.labels.values(), strict=True):
+        yield "list of groups' curves", _shaped(own, len(labels.levels), design.size)
+    yield "carry-over", len(estimate.carry_over) in (0, 1 + len(design.groupings))
+    for depth, carry in enumerate(estimate.carry_over):
+        yield "carry-over", carry is None or (carry.depth == depth and _carry(carry, design.levels))
+
+
+def _carry(carry: CarryOver, levels: int) -> bool:
+    size = (2 * levels + len(carry.columns)) * carry.curve.size
+    return _basis(carry.curve) and _shaped(carry.coef, size) and _within(carry.latest, 0)
+
+
+def _about_errors(fit: Fit) -> Claims:
+    design, errors = fit.spec.design, fit.uncertainty
+    size, count = design.parameters.size + design.size, len(design.terms)
+    most = (
+        fit.spec.units - 1 if fit.options.cov_type == "cluster" else fit.spec.trials.response.size
+    )
+    yield "df", _within(errors.df, 1, most)
+    yield (
+        "covariance",
+        _shaped(errors.sampling, size, size) and _shaped(errors.smoothing, size, size),
+    )
+    yield "bias", _shaped(errors.bias, size)
+    yield "edf", _shaped(errors.edf, count) and _shaped(errors.relief, count)
+    yield "table of tests", errors.tests.shape == (len(fit.spec.tested), 2)
+    yield "number of parameters", _within(fit.n_parameters, 0)
