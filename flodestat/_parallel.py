@@ -6,10 +6,6 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
-from joblib.parallel import get_active_backend
-from tqdm import tqdm
-
 T = TypeVar("T")
 
 _QUIET_SECONDS = 1.0
@@ -29,6 +25,10 @@ def run_tasks(
     sizes: Sequence[int] | None = None,
 ) -> list[T]:
     """Return ``function(task)`` for each task, in order. `sizes` count the work in each."""
+    from joblib import Parallel, delayed  # here, so that a plain fit does not wait for them
+    from joblib.parallel import get_active_backend
+    from tqdm import tqdm
+
     sizes = sizes or [1] * len(tasks)
     backend = get_active_backend()[0]
     streams = getattr(backend, "supports_return_generator", False)

@@ -1,6 +1,8 @@
 """The rules on names and imports that docs/contributing.rst states."""
 
 import ast
+import subprocess
+import sys
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -37,3 +39,17 @@ def test_no_modules_import_in_a_circle_even_for_type_hints():
                     inner = f"{node.module}.{alias.name}"
                     graph.add(module(path), inner if inner in modules else node.module)
     assert "flodestat.fitting.sample" in list(graph.static_order())  # a circle raises CycleError
+
+
+def test_a_fit_loads_nothing_that_is_slow_to_import_and_not_needed():
+    program = (
+        "import sys, flodestat as fs\n"
+        "fs.flode('paw ~ biceps', fs.datasets.load_gait()).fit().summary()\n"
+        "print(*sys.modules)\n"
+        "assert fs.metrics.mape and fs.simulation.simulate_flode and 'metrics' in dir(fs)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    slow = {"scipy.stats", "scipy.signal", "joblib", "matplotlib", "flodestat.simulation"}
+    assert not slow.intersection(done.stdout.split())

@@ -16,7 +16,7 @@ STREAMS = {
 
 @pytest.mark.parametrize("kind", STREAMS)
 def test_bars_show_only_where_someone_watches(kind, monkeypatch):
-    monkeypatch.setattr(_parallel, "tqdm", partial(tqdm, disable=False))  # despite TQDM_DISABLE
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=False))  # despite TQDM_DISABLE
     monkeypatch.setattr(_parallel, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", stream := STREAMS[kind]())
     assert _parallel.run_tasks(abs, [-1, 2], 1, "folds") == [1, 2]

@@ -129,9 +129,31 @@ class CarryOver:
         responses = regressors * flow.operator(self.curve.shapes(batch.grid))
         return responses.reshape(-1, *batch.response.shape)
 
-    def regression(self, flow: Propagation, batch: Batch, residual: Array) -> Array:
-        """Return [`stack`, residual], as errors of predictions from the first responses."""
-        return flow.from_start(np.concatenate([self.stack(flow, batch, None), residual[None]]))
+    def regression(self, flow: Propagation, batch: Batch, residual: Array, folds: Array) -> Array:
+        """Return each fold's cross-product of [`stack`, residual], as errors of predictions.
+
+        `folds` marks the rows in each. A trial's design is its regressors times the same few
+        responses, so it is never formed.
+        """
+        responses = flow.operator(self.curve.shapes(batch.grid))
+        responses = flow.from_start(responses).swapaxes(0, 1)
+        errors, regressors = (
+            flow.from_start(residual[None]),
+            self.regressors(flow.design, batch, None),
+        )
+        (rows, count), size = regressors.shape, self.curve.size
+        pairs = folds[:, None] * (regressors[:, :, None] * regressors[:, None]).reshape(rows, -1).T
+        pairs = pairs.sum(axis=2, keepdims=True) if len(responses) == 1 else pairs
+        blocks = pairs @ (responses @ responses.swapaxes(1, 2)).reshape(len(responses), -1)
+        grams = np.empty((len(folds), count * size + 1, count * size + 1))
+        blocks = blocks.reshape(-1, count, count, size, size).swapaxes(2, 3)
+        grams[:, :-1, :-1] = blocks.reshape(len(folds), count * size, -1)
+        scores = linalg.per_trial(responses.swapaxes(1, 2), errors)[0]
+        grams[:, -1, :-1] = grams[:, :-1, -1] = (folds[:, None] * regressors.T @ scores).reshape(
+            len(folds), -1
+        )
+        grams[:, -1, -1] = folds @ (errors[0] ** 2).sum(axis=1)
+        return grams
 
     def penalties(self, design: Design) -> Array:
         """Return one penalty each for the constants, the first responses and the first inputs."""
@@ -152,23 +174,19 @@ class CarryOver:
 
 
 def learn(
-    design: Design, sample: Sample, theta: Array, coef: Array, deviations: Sequence[Array]
+    carry: CarryOver, sample: Sample, flows: Propagations, coef: Array, deviations: Sequence[Array]
 ) -> CarryOver | None:
-    """Return the carry-over, or None if it does not predict left-out trials better than none.
+    """Fit an unfitted carry-over, or return None if it does not predict left-out trials better.
 
     It is for trials of which the groupings that have `deviations` are known.
     """
-    if not design.dynamics.order:
-        return None
-    carry, flows = CarryOver.unfitted(design, sample.some), Propagations(design, theta)
     carry, count = carry.within(sample, len(deviations)), min(sample.clusters, tuning.FOLDS)
-    folds = np.zeros((count, len(carry.coef) + 1, len(carry.coef) + 1))
+    folds, design = np.zeros((count, len(carry.coef) + 1, len(carry.coef) + 1)), flows.design
     for batch in sample.some:
         flow, fold = flows(batch), batch.unit % sample.clusters % count
         residual = flow.residual(batch, own_coef(coef, deviations, batch.path))
-        stack = carry.regression(flow, batch, residual)
-        for number in np.unique(fold):
-            folds[number] += linalg.cross_product(stack[:, fold == number])
+        present = np.unique(fold)
+        folds[present] += carry.regression(flow, batch, residual, 1.0 * (present[:, None] == fold))
     penalties, floor = carry.penalties(design), 1e-11 * sample.observations
     weights, errors = tuning.tune(folds, sample.clusters, penalties, floor)
     gains = folds[:, -1, -1] - errors
@@ -178,11 +196,12 @@ def learn(
     return replace(carry, coef=leave_out.solve(total, penalty), penalty=penalty)
 
 
-def taken_off(design: Design, sample: Sample, theta: Array, errors: list[Array]) -> list[Array]:
+def taken_off(
+    carry: CarryOver, sample: Sample, flows: Propagations, errors: list[Array]
+) -> list[Array]:
     """Return the errors of `sample.some` less a carry-over, lightly smoothed, fitted to them."""
-    carry, flows = CarryOver.unfitted(design, sample.some), Propagations(design, theta)
-    pairs = list(zip(sample.some, errors, strict=True))
-    gram = linalg.total(linalg.cross_product(carry.regression(flows(b), b, e)) for b, e in pairs)
+    design, pairs = flows.design, list(zip(sample.some, errors, strict=True))
+    gram = linalg.total(carry.regression(flows(b), b, e, np.ones((1, len(e))))[0] for b, e in pairs)
     penalty = carry.penalties(design).sum(axis=0)
     carry = replace(
         carry, coef=leave_out.solve(gram, penalty * gram[:-1, :-1].trace() / penalty.sum())

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from flodestat.fitting import carry_over, leave_out
+from flodestat.fitting.carry_over import CarryOver
 from flodestat.fitting.estimate import Contest, Estimate
 from flodestat.fitting.input_equations import InputEquations
 from flodestat.fitting.linearised import Linearised, jackknife_covariance
@@ -99,10 +100,13 @@ def _sandwich(linear: Linearised, bread: Array, prior_scale: float) -> Array:
     return np.sqrt((bread @ meat @ bread).diagonal()) + 1e-150
 
 
-def contest(model: Candidate, equal: Candidate) -> Contest:
-    """Compare the weightings by how they predict left-out clusters, and by what they estimate."""
+def contest(model: Candidate, equal: Candidate, carry: CarryOver | None) -> Contest:
+    """Compare the weightings by how they predict left-out clusters, and by what they estimate.
+
+    `carry` holds the regressors of a carry-over, which both sides get.
+    """
     # Root mean squares, not squares, are compared, so that one wild trial does not decide.
-    (errors, sizes), (theirs, _) = _left_out_errors(*model), _left_out_errors(*equal)
+    (errors, sizes), (theirs, _) = (_left_out_errors(*one, carry) for one in (model, equal))
     errors, theirs = (np.sqrt(one * sizes)[sizes > 0] for one in (errors, theirs))
     difference = (errors - theirs) / (errors.mean() + 1e-5 * sizes.mean())
     error = difference.std(ddof=1) / math.sqrt(len(difference)) if len(difference) > 1 else math.inf
@@ -144,7 +148,7 @@ def disagrees(found: Contest) -> bool:
     return found.pvalue is not None and found.pvalue < DISAGREEMENT
 
 
-def _left_out_errors(estimate: Estimate, linear: Linearised) -> Array:
+def _left_out_errors(estimate: Estimate, linear: Linearised, carry: CarryOver | None) -> Array:
     """Return each cluster's squared error of prediction when it is left out, and its size."""
     design, sample, count = linear.design, linear.about.sample, linear.n_theta
     flows, errors = Propagations(design, estimate.theta), []
@@ -152,7 +156,7 @@ def _left_out_errors(estimate: Estimate, linear: Linearised) -> Array:
     above = [Propagations(design, up) for up, *_ in around]
     for batch in sample.some:
         flow, changes = flows(batch), linear.left_out[batch.unit % sample.clusters]
-        shift = np.einsum("knj,nk->nj", flow.columns(batch), changes[:, count:])
+        shift = flow.own_response(batch, changes[:, count:])
         residual = flow.residual(batch, estimate.coef)
         plain, moved = flow.from_start(np.array([residual, residual - shift]))
         for index in np.flatnonzero(design.parameters.affecting(batch.level)[:count]):
@@ -160,8 +164,8 @@ def _left_out_errors(estimate: Estimate, linear: Linearised) -> Array:
             there = side.from_start(side.residual(batch, estimate.coef)[None])[0]
             moved += (there - plain) * changes[:, [index]] / step
         errors.append(moved)
-    if design.dynamics.order:
-        errors = carry_over.taken_off(design, sample, estimate.theta, errors)
+    if carry:
+        errors = carry_over.taken_off(carry, sample, flows, errors)
     totals = np.zeros((sample.clusters, 2))
     for batch, own in zip(sample.some, errors, strict=True):
         figures = (own**2).sum(axis=1), batch.count * batch.observed.sum(axis=1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from flodestat.fitting.estimate import History, Options
@@ -11,13 +13,15 @@ from flodestat.fitting.normal_equations import NormalEquations
 from flodestat.numerics.optimiser import Descent, attempt, minimise
 from flodestat.numerics.trials import Array
 
+_SCOUTED = 25_000  # responses
 _NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candidates
 
 
 def maximise(equations: NormalEquations, options: Options) -> tuple[History, Descent[State]]:
     """Maximise the likelihood, and see if another start leads higher."""
     fixed, maxiter, tol = options.fixed is not None, options.maxiter, options.tol
-    start, others = _best_candidate(equations) if options.fixed is None else options.fixed, []
+    scout = _scout(equations)
+    start, others = _best_candidate(scout) if options.fixed is None else options.fixed, []
     if options.start is not None:
         start, others = np.append(options.start, start[len(options.start) :]), [start]
     likelihood = Likelihood(equations, start, fixed)
@@ -26,9 +30,12 @@ def maximise(equations: NormalEquations, options: Options) -> tuple[History, Des
     def record(state: State) -> None:
         rows.append((state.x, state.value, state.scale))
 
-    descent = minimise(likelihood, likelihood.start(start), maxiter, tol, record)
+    first = likelihood.start(start)
+    if scout is not equations:
+        first = minimise(Likelihood(scout, start, fixed), first, min(maxiter, 20), 0.1).point.x
+    descent = minimise(likelihood, first, maxiter, tol, record)
     if start.size and not fixed and descent.converged:
-        for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point)]:
+        for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point, scout)]:
             rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
             if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
                 descent = rival  # the history shows the move to it as one step
@@ -50,6 +57,17 @@ def refit_variances(equations: NormalEquations, near: State, theta: Array) -> St
     """Maximise the likelihood over the variances alone, from those that suit another theta."""
     likelihood = Likelihood(equations, theta, fixed=True)
     return minimise(likelihood, likelihood.moved_to(near, theta), maxiter=50, tol=1e-2).point
+
+
+def _scout(equations: NormalEquations) -> NormalEquations:
+    """Return the equations on which to look for starts: of a spread, if each trial costs time."""
+    sample = equations.sample
+    slow = sum(
+        b.response.size for b in sample.batches if not b.complete or equations.design.timings
+    )
+    if sample.tiers or slow < 2 * _SCOUTED:
+        return equations
+    return NormalEquations(equations.design, replace(sample, batches=sample.spread(_SCOUTED)))
 
 
 def _best_candidate(equations: NormalEquations) -> Array:
@@ -79,22 +97,25 @@ def _challenge(
         x, enough = rival.point.x, max(needed / 2, tol)
 
 
-def _other_basins(likelihood: Likelihood, best: State) -> list[Array]:
+def _other_basins(likelihood: Likelihood, best: State, scout: NormalEquations) -> list[Array]:
     """Return starts in the most promising dips of the deviance away from the optimum found.
 
     The scan carries the variances along with the rates instead of refitting them. That
     overstates the deviance, so a dip counts even when it seems far too shallow.
     """
-    design = likelihood.equations.design
-    starts, values = [best.x], [best.value]
+    design, judge, lowest = scout.design, likelihood, best.value
+    if scout is not likelihood.equations:
+        judge = Likelihood(scout, best.solution.theta)
+        lowest = judge.at(best.x).value
+    starts, values = [best.x], [lowest]
     for theta in np.vstack(design.scans(best.solution.theta)):
         x = likelihood.moved_to(best, theta)
-        state = attempt(likelihood, x)
+        state = attempt(judge, x)
         if state is not None:
             starts.append(x)
             values.append(state.value)
     places, heights = np.array(starts)[:, : design.parameters.size], np.array(values)
     near = np.abs(places[:, None] - places).max(axis=-1) < _NEIGHBOURHOOD
     dips = ~(near & (heights < heights[:, None])).any(axis=1)
-    dips &= heights < best.value + likelihood.equations.dof / 4
+    dips &= heights < lowest + scout.dof / 4
     return [starts[i] for i in np.argsort(heights) if i and dips[i]][:2]

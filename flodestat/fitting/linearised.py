@@ -10,8 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,10 +18,13 @@ from flodestat.fitting import leave_out
 from flodestat.fitting.nesting import Elimination, own_coef, summed
 from flodestat.fitting.projection import Propagation, Propagations, Weighting
 from flodestat.fitting.sample import Batch, Sample
-from flodestat.numerics.linalg import cross_product, per_trial
+from flodestat.fitting.sources.clusters import by_moments, cluster_products
+from flodestat.numerics.linalg import add_products, cross_product, per_trial
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
 from flodestat.structure.parameters import consecutive
+
+_KEPT_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -42,31 +44,48 @@ class Expansion:
         """The number of unknowns that belong to theta."""
         return self.theta.size if self.estimated else 0
 
+    @cached_property
+    def _flows(self) -> tuple[Propagations, list[tuple[Propagations, Propagations, float]]]:
+        """The propagations at theta, and to either side in each of its entries."""
+        at = partial(Propagations, self.design)
+        around = self.design.parameters.around(self.theta)
+        return at(self.theta), [(at(up), at(down), width) for up, down, width in around]
+
     def stacks(self) -> Iterator[tuple[Batch, Propagation, Array]]:
         """Yield each batch with its whitened [u, v, X, y]."""
-        design, count, centre = self.design, self.n_theta, Propagations(self.design, self.theta)
-        around = [
-            (Propagations(design, up), Propagations(design, down), width)
-            for up, down, width in design.parameters.around(self.theta)
-        ]
-        for batch in self.sample.batches:
-            propagation = centre(batch)
-            projection = propagation.projection(self.weighting)
-            stack = propagation.data(batch, 2 * count)
-            if count:
-                whole = own_coef(self.coef, self.deviations, batch.path)
-                residual = propagation.residual(batch, whole)
-                own = projection.coefficients(residual[None])[..., design.shifts]
-                for index in np.flatnonzero(design.parameters.affecting(batch.level)):
-                    above, below, width = around[index]
-                    up, down, share = above(batch), below(batch), batch.observed / width
-                    change = up.response(batch, self.coef) - down.response(batch, self.coef)
-                    stack[index] = change * share
-                    if batch.path:  # the residual moves with the group's own curves too
-                        change = up.response(batch, whole) - down.response(batch, whole)
-                    change += per_trial(up.shifts - down.shifts, own)[0]
-                    stack[count + index] = change * share
-            yield batch, propagation, projection.whiten(stack)
+        return ((batch, *self._stack(batch)) for batch in self.sample.batches)
+
+    @cached_property
+    def _kept(self) -> dict[int, tuple[Propagation, Array]]:
+        """The stacks of a sample so small that they may stay, for the checks on the fit."""
+        batches = self.sample.batches
+        small = sum(batch.response.size for batch in batches) * self.design.size <= _KEPT_CELLS
+        return {id(batch): self._built(batch) for batch in batches if small}
+
+    def _stack(self, batch: Batch) -> tuple[Propagation, Array]:
+        return self._kept.get(id(batch)) or self._built(batch)
+
+    def _built(self, batch: Batch) -> tuple[Propagation, Array]:
+        (centre, around), design, count = self._flows, self.design, self.n_theta
+        propagation = centre(batch)
+        projection = propagation.projection(self.weighting)
+        whitened = propagation.whitened(batch, projection, 2 * count)
+        if count:
+            stack = np.zeros((2 * count, *batch.response.shape))
+            whole = own_coef(self.coef, self.deviations, batch.path)
+            residual = propagation.residual(batch, whole)
+            own = projection.coefficients(residual[None])[..., design.shifts]
+            for index in np.flatnonzero(design.parameters.affecting(batch.level)):
+                above, below, width = around[index]
+                up, down, share = above(batch), below(batch), batch.observed / width
+                change = up.response(batch, self.coef) - down.response(batch, self.coef)
+                stack[index] = change * share
+                if batch.path:  # the residual moves with the group's own curves too
+                    change = up.response(batch, whole) - down.response(batch, whole)
+                change += per_trial(up.shifts - down.shifts, own)[0]
+                stack[count + index] = change * share
+            whitened[: 2 * count] = projection.whiten(stack)
+        return propagation, whitened
 
     @cached_property
     def products(self) -> Array:
@@ -74,17 +93,17 @@ class Expansion:
         size, clusters = 2 * self.n_theta + self.design.size + 1, self.sample.clusters
         if self.sample.tiers:
             return summed(self.eliminated().grams, self.sample.tiers[0].unit % clusters, clusters)
-        grams, begun = np.zeros((clusters, size, size)), np.zeros(clusters, bool)
-        for batch, _, stack in self.stacks():
-            cluster = batch.unit % clusters  # batches are sorted by it
-            edges = np.flatnonzero(np.diff(cluster, prepend=-1, append=-1))
-            for first, last in pairwise(edges):
-                flat = stack[:, first:last].reshape(size, -1)
-                if begun[cluster[first]]:
-                    grams[cluster[first]] += flat @ flat.T
-                else:
-                    np.matmul(flat, flat.T, out=grams[cluster[first]])
-            begun[cluster] = True
+        grams = np.zeros((clusters, size, size))
+        for level, rates in enumerate(self.design.rates(self.theta)):
+            parts = [batch for batch in self.sample.batches if batch.level == level]
+            if parts and by_moments(self.design, parts, rates, clusters):
+                rows = np.eye(parts[0].flat().shape[1])
+                flow, stack = self._built(parts[0].completed().with_rows(rows, rows[0], rows[0]))
+                projection, tangents = flow.projection(self.weighting), stack[: 2 * self.n_theta]
+                grams += cluster_products(flow, projection, parts, tangents, self.coef, clusters)
+                continue
+            for batch in parts:
+                add_products(grams, self._stack(batch)[1].transpose(1, 2, 0), batch.unit % clusters)
         return grams
 
     def eliminated(self, first: int = 0) -> Elimination:

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from flodestat.fitting.nesting import Elimination, summed
+from flodestat.fitting.nesting import Elimination
 from flodestat.fitting.projection import Weighting
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.sources import Weighed, sources_for
@@ -64,9 +64,8 @@ class NormalEquations:
 
     def __init__(self, design: Design, sample: Sample, anchored: bool = False) -> None:
         self.design, self.sample = design, sample
-        firsts, self.sources = zip(*sources_for(design, sample, anchored), strict=True)
-        self._levels = [batch.level for batch in firsts]
-        self.innermost = [batch.path[-1] if batch.path else 0 for batch in firsts]
+        found = sources_for(design, sample.batches, anchored)
+        self._levels, self.innermost, self.sources = zip(*found, strict=True)
         self.floor = SCALE_FLOOR * sample.observations
         flat = design.dynamics.order * sample.trials + (~design.penalties.any(axis=0)).sum()
         self.dof = max(float(sample.observations - flat), 1.0)
@@ -135,11 +134,13 @@ class NormalEquations:
     def _combine(
         self, theta: Array, weighting: Weighting, penalty: Array, shares: tuple[Weighed, ...]
     ) -> Solution:
-        grams, groups = [share.gram for share in shares], None
+        groups = None
         if tiers := self.sample.tiers:
-            innermost = summed(grams, self.innermost, len(tiers[-1].parent))
+            innermost = np.zeros((len(tiers[-1].parent), *shares[0].grams.shape[1:]))
+            for share, own in zip(shares, self.innermost, strict=True):
+                innermost[own] += share.grams
             groups = Elimination(tiers, innermost, weighting.groups)
-        gram = groups.grams.sum(axis=0) if groups else linalg.total(grams)
+        gram = groups.grams.sum(axis=0) if groups else linalg.total(one.grams[0] for one in shares)
         factor = linalg.cholesky(linalg.add_diagonal(gram[:-1, :-1], penalty))
         coef = linalg.solve_factored(factor, gram[-1, :-1])
         rss = max(float(gram[-1, -1] - gram[-1, :-1] @ coef), 0.0) + self.floor

@@ -13,19 +13,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from flodestat.fitting.estimate import Estimate
+from flodestat.fitting.linearised import Expansion
 from flodestat.fitting.nesting import own_coef
 from flodestat.fitting.predictor import Path
 from flodestat.fitting.projection import Propagation
-from flodestat.fitting.resolution import added_scores
-from flodestat.fitting.sample import Batch, Sample
+from flodestat.fitting.resolution import Addition
+from flodestat.fitting.sample import Batch
+from flodestat.numerics.linalg import cross_product, total
 from flodestat.numerics.trials import Array
-from flodestat.structure.design import Design
 
 _LEVEL = 0.003
 _MATERIAL = 0.04  # the omitted part's size, as a share of the input's fitted effect
 _SHAPES = 4  # polynomials in time, for a direct effect's coefficient
-_CELLS = 1 << 22  # that are kept at once
+_CELLS = 1 << 20  # that are kept at once
 _NEARLY = 0.8  # of what a direct effect explains, that a delay must
 
 
@@ -38,26 +38,30 @@ class Omission:
     delay: float | None
 
 
-def omissions(
-    design: Design, sample: Sample, estimate: Estimate, columns: Sequence[int]
-) -> list[Omission]:
+def omissions(about: Expansion, penalty: Array, columns: Sequence[int]) -> list[Omission]:
     """Test these columns, on a spread of the trials."""
-    some = replace(sample, batches=sample.spread(_CELLS // (design.size + 5 * len(columns))))
-    about, width = estimate.expansion(design, some), 1 + _SHAPES
+    design, sample, width = about.design, about.sample, 1 + _SHAPES
+    some = sample.spread(_CELLS // (design.size + width * len(columns)))
+    if list(map(id, some)) != list(map(id, sample.batches)):
+        about = replace(about, sample=replace(sample, batches=some))
     moving = np.flatnonzero(~design.parameters.pinned[: about.n_theta])
     stacks, sizes = [], np.zeros((len(columns), width + 1, width + 1))
     for batch, flow, stack in about.stacks():
-        added = np.array([_candidates(flow, batch, estimate.coef, p) for p in columns])
+        added = np.array([_candidates(flow, batch, about.coef, p) for p in columns])
         flat = (added * batch.observed).reshape(*added.shape[:2], -1)
         sizes += flat @ flat.swapaxes(1, 2)
         added = added[:, :-1].reshape(-1, *batch.response.shape) * batch.observed
+        fitted, response = stack[2 * about.n_theta : -1], stack[-1:]
         if batch.path:
-            theirs = own_coef(0 * estimate.coef, estimate.deviations, batch.path)
-            stack[-1] -= np.tensordot(theirs, stack[2 * about.n_theta : -1], 1)
+            theirs = own_coef(0 * about.coef, about.deviations, batch.path)
+            response = response - np.tensordot(theirs, fitted, 1)
         added = flow.projection(about.weighting).whiten(added)
-        stacks.append(np.concatenate([added, stack[moving], stack[2 * about.n_theta :]]))
-    count, penalty = len(columns) * width, np.append(0.0 * moving, estimate.penalty(design))
-    scores, information = added_scores(lambda: stacks, count, penalty)
+        stacks.append(np.concatenate([stack[moving], fitted, added, response]))
+    count, penalty = len(columns) * width, np.append(0.0 * moving, penalty)
+    test = Addition.of(total(map(cross_product, stacks)), count, penalty)
+    residuals = (one[-1] - np.tensordot(test.coef, one[: len(penalty)], 1) for one in stacks)
+    both = [np.einsum("knj,nj->nk", s[:-1], r) for s, r in zip(stacks, residuals, strict=True)]
+    scores, information = test.efficient(np.vstack(both)), test.information
     df, found = len(scores) - 1, []
     errors = np.sqrt(scores.var(axis=0) * len(scores) ** 2 / max(df, 1)) + 1e-150
     for number, column in enumerate(columns):

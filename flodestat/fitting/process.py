@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.ndimage import uniform_filter1d
 
 from flodestat.fitting.projection import Projection
 from flodestat.fitting.sample import Batch
@@ -82,7 +81,8 @@ class Process:
         covariance, noise = list(blends(whole, sizes.sum()))[best]
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0.0))).T[values > 1e-4 * noise]
-        seen, foreseen = uniform_filter1d(found[best], max(points // 10, 1), mode="nearest")
+        steps = np.arange(points)
+        seen, foreseen = found[best] @ (np.abs(steps[:, None] - steps) <= points // 20)
         return cls(
             flow.grid.time[0], root, noise, origins - 1, _ratios(seen, foreseen, found[best, 1])
         )

@@ -20,6 +20,8 @@ from flodestat.structure.random_terms import Flow
 from flodestat.structure.terms import Curve, Term
 from flodestat.structure.timing import Action
 
+_DENSE_POINTS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
@@ -79,6 +81,18 @@ class Projection:
         """Return u for every curve of a stack."""
         return per_trial(self.solver.swapaxes(1, 2), stack)
 
+    @cached_property
+    def whitening(self) -> Array:
+        """`whiten` as a matrix, for complete trials; times its transpose it is W."""
+        solver, nodes = self.solver[0].T, self.solver.shape[2]
+        kept = np.eye(nodes) - solver @ self.basis[0]
+        return np.hstack([kept, solver[:, self.order :] * np.sqrt(self.precision)])
+
+    @cached_property
+    def weight(self) -> Array:
+        """W, for complete trials."""
+        return self.whitening @ self.whitening.T
+
     def whiten(self, stack: Array) -> Array:
         """Return curves whose plain inner products are the stack's weighted ones.
 
@@ -87,8 +101,10 @@ class Projection:
         """
         if not self.basis.size:
             return stack
-        own = self.coefficients(stack)
         nodes = stack.shape[-1]
+        if len(self.basis) == 1 and nodes <= _DENSE_POINTS and stack.size > 2 * nodes**2:
+            return per_trial(self.whitening[None], stack)
+        own = self.coefficients(stack)
         result = np.empty((*stack.shape[:2], nodes + len(self.precision)))
         np.subtract(stack, per_trial(self.basis, own), out=result[..., :nodes])
         np.multiply(own[..., self.order :], np.sqrt(self.precision), out=result[..., nodes:])
@@ -168,15 +184,44 @@ class Propagation(Flow):
             total += action.state(function, values)[0]
         return total
 
-    def responses(self, batch: Batch, column: int, term: Term) -> Array:
+    def own_response(self, batch: Batch, coef: Array) -> Array:
+        """Return X b for coefficients that have a row for each trial."""
+        design, (forcing, rest) = self.design, np.zeros((2, *batch.response.shape))
+        for column, (term, part) in enumerate(zip(design.terms, design.slices, strict=True)):
+            if isinstance(term, Curve) and column not in design.timed:
+                shapes = term.shapes(batch.grid).swapaxes(0, 1)
+                forcing += per_trial(shapes, coef[None, :, part])[0] * batch.columns[column]
+            else:
+                rest += np.einsum("knj,nk->nj", self.responses(batch, column, term), coef[:, part])
+        return self.operator(forcing) + rest
+
+    def scores(self, batch: Batch, weighted: Array) -> Array:
+        """Return each trial's ``X'r`` for a curve r that is zero where there is no response."""
+        design, nodes = self.design, batch.grid.time.size
+        if not (design.plain and len(batch.grid.time) == 1 and nodes <= 2 * _DENSE_POINTS):
+            return np.einsum("knj,nj->nk", self.columns(batch), weighted)
+        pulled = weighted @ self.operator.matrix
+        shapes = (term.columns(np.ones((1, 1)), batch.grid)[:, 0] for term in design.terms)
+        return np.hstack([pulled * x @ own.T for x, own in zip(batch.columns, shapes, strict=True)])
+
+    def responses(self, batch: Batch, column: int, term: Term, out: Array | None = None) -> Array:
         """Return the response to each of a term's coefficients, were it this column's."""
-        values = batch.columns[column]
+        values, grid = batch.columns[column], batch.grid
+        out = np.empty((term.size, *batch.response.shape)) if out is None else out
         if column in self.actions:
             assert isinstance(term, Curve)
-            return self.actions[column].state(term, values)
-        if values.shape[1] == 1:  # constant within trials: integrate once, then multiply
-            return self.operator(term.columns(np.ones((1, 1)), batch.grid)) * values
-        return self.operator(term.columns(values, batch.grid))
+            out[:] = self.actions[column].state(term, values)
+        elif values.shape[1] == 1:  # constant within trials: integrate once, then multiply
+            np.multiply(self.operator(term.columns(np.ones((1, 1)), grid)), values, out=out)
+        elif (
+            isinstance(term, Curve)
+            and len(grid.time) == 1
+            and grid.time.size <= min(len(values), _DENSE_POINTS)
+        ):
+            np.matmul(values, term.shapes(grid).swapaxes(1, 2) * self.operator.matrix.T, out=out)
+        else:
+            out[:] = self.operator(term.columns(values, grid))
+        return out
 
     def columns(self, batch: Batch, before: int = 0, after: int = 0) -> Array:
         """Return X as (coefficients, trials, nodes), between spare rows of zeros."""
@@ -184,7 +229,7 @@ class Propagation(Flow):
         stack = np.empty((before + design.size + after, *batch.response.shape))
         stack[:before] = stack[before + design.size :] = 0.0
         for column, (term, part) in enumerate(zip(design.terms, design.slices, strict=True)):
-            stack[before:][part] = self.responses(batch, column, term)
+            self.responses(batch, column, term, out=stack[before:][part])
         return stack
 
     def data(self, batch: Batch, spare: int = 0) -> Array:
@@ -193,6 +238,24 @@ class Propagation(Flow):
         stack[-1] = batch.response
         if not batch.complete:
             stack *= batch.observed
+        return stack
+
+    def whitened(self, batch: Batch, projection: Projection, spare: int = 0) -> Array:
+        """Return `data`, whitened. On a short grid, one matrix integrates and whitens."""
+        design, nodes = self.design, batch.response.shape[1]
+        if not (
+            design.plain and batch.complete and nodes <= min(2 * len(batch.count), _DENSE_POINTS)
+        ):
+            return projection.whiten(self.data(batch, spare))
+        both = self.operator.matrix.T @ projection.whitening
+        stack = np.empty((spare + design.size + 1, len(batch.count), both.shape[1]))
+        stack[:spare], stack[-1] = 0.0, batch.response @ projection.whitening
+        for term, values, part in zip(design.terms, batch.columns, design.slices, strict=True):
+            shapes = term.columns(np.ones((1, 1)), batch.grid)
+            if values.shape[1] == 1:
+                np.multiply(shapes @ both, values, out=stack[spare:][part])
+            else:
+                np.matmul(values, shapes.swapaxes(1, 2) * both, out=stack[spare:][part])
         return stack
 
     def residual(self, batch: Batch, coef: Array) -> Array:
@@ -216,32 +279,38 @@ class Propagations:
     """Gives each batch its `Propagation` at given parameters."""
 
     def __init__(self, design: Design, theta: Array) -> None:
-        self._design, self._theta = design, theta
+        self.design, self._theta = design, theta
         self._shared: dict[int, Propagation] = {}
 
     def __call__(self, batch: Batch) -> Propagation:
         """Return the batch's propagation, reusing that of an earlier complete batch."""
         if batch.complete and batch.level in self._shared:
             return self._shared[batch.level]
-        made = Propagation(self._design, batch, self._theta)
+        made = Propagation(self.design, batch, self._theta)
         if batch.complete:
             self._shared[batch.level] = made
         return made
 
 
 class Propagator:
-    """Gives one batch its propagation and its projection, and keeps the last of each."""
+    """Gives one batch its propagation and its projection, and keeps those that were used last."""
 
     def __init__(self, design: Design, batch: Batch) -> None:
         self._design, self._batch = design, batch
-        self._kept: dict[str, Propagation] = {}
+        self._kept: dict[bytes, Propagation] = {}
+        self._room = 64 if batch.complete and batch.grid.time.size <= _DENSE_POINTS else 2
 
     def __call__(self, theta: Array, weighting: Weighting) -> tuple[Propagation, Projection]:
         """Return the design at theta, and the weighting's projection."""
-        weights = self._at("weights", theta if weighting.theta is None else weighting.theta)
-        return self._at("mean", theta), weights.projection(weighting)
+        weights = self._at(theta if weighting.theta is None else weighting.theta)
+        return self._at(theta), weights.projection(weighting)
 
-    def _at(self, role: str, theta: Array) -> Propagation:
-        same = (one for one in self._kept.values() if np.array_equal(one.theta, theta))
-        self._kept[role] = next(same, None) or Propagation(self._design, self._batch, theta)
-        return self._kept[role]
+    def _at(self, theta: Array) -> Propagation:
+        key = theta.tobytes()
+        known = key in self._kept
+        self._kept[key] = (
+            self._kept.pop(key) if known else Propagation(self._design, self._batch, theta)
+        )
+        if len(self._kept) > self._room:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key]

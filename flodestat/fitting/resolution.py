@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from flodestat.fitting.nesting import own_coef
 from flodestat.fitting.normal_equations import Solution
 from flodestat.fitting.projection import Propagations
 from flodestat.fitting.sample import Batch, Sample
+from flodestat.fitting.sources import sources_for
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
@@ -19,7 +20,6 @@ from flodestat.structure.terms import Curve
 
 _CROWDED = 0.6  # of a function's splines in use; with fewer, the penalty is what smooths it
 _LEVEL = 0.002
-_KEPT_CELLS = 1 << 24
 
 
 def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -> int | None:
@@ -38,24 +38,40 @@ def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -
 def _has_detail(
     design: Design, sample: Sample, solution: Solution, column: int, finer: int
 ) -> bool:
-    splines = Curve.splines(finer)
-    flows, deviations = Propagations(design, solution.theta), solution.deviations
-
-    def whitened(batch: Batch) -> Array:
-        flow = flows(batch)
-        stack = flow.data(batch, finer)
-        if deviations:
-            stack[-1] -= np.tensordot(
-                own_coef(0 * solution.coef, deviations, batch.path), stack[finer:-1], 1
-            )
-        stack[:finer] = flow.responses(batch, column, splines) * batch.observed
-        return flow.projection(solution.weighting).whiten(stack)
-
-    cells = sum(batch.response.size for batch in sample.some) * (finer + design.size)
-    kept = list(map(whitened, sample.some)) if cells < _KEPT_CELLS else None
-    own, information = added_scores(
-        lambda: kept or map(whitened, sample.some), finer, solution.penalty
+    flows, deviations, last = (
+        Propagations(design, solution.theta),
+        solution.deviations,
+        len(design.terms),
     )
+    timings = [replace(timing, column=last) for timing in design.timings if timing.column == column]
+    wider = replace(
+        design,
+        terms=(*design.terms, Curve.splines(finer)),
+        random=design.of_trials,
+        timings=(*design.timings, *timings),
+    )
+
+    def widened(batch: Batch) -> Batch:
+        """Add the column again, and take the groups' own curves to be known."""
+        if deviations:
+            theirs = own_coef(0 * solution.coef, deviations, batch.path)
+            batch = replace(batch, response=flows(batch).residual(batch, theirs))
+        return replace(batch, columns=(*batch.columns, batch.columns[column]), path=())
+
+    parts, wider_flows = list(map(widened, sample.some)), Propagations(wider, solution.theta)
+    shares = (
+        source.weigh(solution.theta, solution.weighting) for *_, source in sources_for(wider, parts)
+    )
+    test = Addition.of(linalg.total(share.grams[0] for share in shares), finer, solution.penalty)
+    scores = []
+    for batch in parts:
+        flow = wider_flows(batch)
+        residual = flow.residual(batch, np.append(test.coef, np.zeros(finer)))
+        weighted = flow.projection(solution.weighting).whiten(residual[None])[
+            0, :, : residual.shape[1]
+        ]
+        scores.append(flow.scores(batch, weighted))
+    own, information = test.efficient(np.vstack(scores)), test.information
     new = information.diagonal() > 0
     if not new.any() or len(own) < 3:
         return False
@@ -66,22 +82,38 @@ def _has_detail(
     return bool(2 * new.sum() * len(design.curves) * special.stdtr(df, -ratio) < _LEVEL)
 
 
-def added_scores(
-    stacks: Callable[[], Iterable[Array]], count: int, penalty: Array
-) -> tuple[Array, Array]:
-    """Return each trial's score for adding the first columns of whitened [added, X, y].
+@dataclass(frozen=True)
+class Addition:
+    """The regression of y on X from which the score test for some more columns starts.
 
-    The second result is their information. Both are zero for a column that X already holds.
+    It has almost no penalty, so that only what X cannot hold is left.
+
+    Attributes
+    ----------
+    coef : ndarray
+    through : ndarray
+        The regression of the added columns on X.
+    information : ndarray
+        What is left of their cross-product; zero for a column that X already holds.
     """
-    gram = linalg.total(map(linalg.cross_product, stacks()))
-    # With almost no penalty, so that only what the present columns cannot hold is left.
-    inverse = leave_out.inverse(gram[count:, count:], 1e-6 * penalty)
-    through, coef = gram[:count, count:-1] @ inverse, inverse @ gram[-1, count:-1]
-    scores = []
-    for stack in stacks():
-        residual = stack[-1] - np.tensordot(coef, stack[count:-1], 1)
-        both = np.einsum("knj,nj->nk", stack[:-1], residual)
-        scores.append(both[:, :count] - both[:, count:] @ through.T)
-    information, whole = gram[:count, :count] - through @ gram[count:-1, :count], gram.diagonal()
-    new = information.diagonal() > 1e-4 * whole[:count] + 1e-12 * whole[:count].max()
-    return np.vstack(scores) * new, information * np.outer(new, new)
+
+    coef: Array
+    through: Array
+    information: Array
+
+    @classmethod
+    def of(cls, gram: Array, count: int, penalty: Array) -> Addition:
+        """Regress, from the weighted cross-product of [X, so many added columns, y]."""
+        old, added = np.r_[: len(penalty), -1], slice(-1 - count, -1)
+        inverse = leave_out.inverse(gram[np.ix_(old, old)], 1e-6 * penalty)
+        cross, whole = gram[added, old[:-1]], gram.diagonal()[added]
+        information = gram[added, added] - cross @ inverse @ cross.T
+        new = information.diagonal() > 1e-4 * whole + 1e-12 * whole.max()
+        return cls(
+            inverse @ gram[-1, old[:-1]], inverse @ cross.T, information * np.outer(new, new)
+        )
+
+    def efficient(self, scores: Array) -> Array:
+        """Return the added columns' scores with X's part taken out, from each trial's for both."""
+        old, added = np.split(scores, [len(self.coef)], axis=1)
+        return (added - old @ self.through) * (self.information.diagonal() > 0)

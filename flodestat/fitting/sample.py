@@ -48,6 +48,8 @@ class Batch:
     level : int
     complete : bool
         Whether the rows share the grid and have no gaps.
+    on_grid : bool
+        Whether all trials share it.
     path : tuple of int
         The rows' group in each grouping; negative if the fit does not know it.
     """
@@ -60,6 +62,7 @@ class Batch:
     unit: Array
     level: int
     complete: bool
+    on_grid: bool
     path: tuple[int, ...]
 
     @cached_property
@@ -91,6 +94,10 @@ class Batch:
         """Return each row's columns and response side by side."""
         return np.hstack([*self.columns, self.response])
 
+    def completed(self) -> Batch:
+        """Return a batch on a grid as if it had no gaps."""
+        return replace(self, observed=np.ones_like(self.observed[:1]), complete=True)
+
     def with_rows(self, flat: Array, count: Array, unit: Array) -> Batch:
         """Return a complete batch like this one, from rows laid out as by `flat`."""
         *columns, response = np.split(flat, np.cumsum([x.shape[1] for x in self.columns]), axis=1)
@@ -109,6 +116,7 @@ class Batch:
             self.unit[kept],
             self.level,
             self.complete,
+            self.on_grid,
             self.path,
         )
 
@@ -275,6 +283,7 @@ def _cut(
                 unit[own],
                 int(part.level[0]),
                 complete,
+                shared is not None,
                 tuple(int(part.codes[grouping][0]) for grouping in design.groupings),
             )
         )

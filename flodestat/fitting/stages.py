@@ -11,12 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from flodestat.fitting import carry_over, choosing, em, freedom, leave_out, tuning
+from flodestat.fitting.carry_over import CarryOver
 from flodestat.fitting.estimate import Estimate, Options
 from flodestat.fitting.identifiability import hides_theta
 from flodestat.fitting.input_equations import InputEquations
 from flodestat.fitting.likelihood import Likelihood
 from flodestat.fitting.linearised import Expansion, Linearised
 from flodestat.fitting.normal_equations import NormalEquations
+from flodestat.fitting.projection import Propagations
 from flodestat.fitting.sample import Sample
 from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
@@ -45,9 +47,10 @@ class Stages:
         """Return the estimate that the options ask for, or that the data favour."""
         design, sample, weighting = self.design, self.sample, self._options.weighting
         estimate, linear = model = self._model_weighted()
+        carry = CarryOver.unfitted(design, sample.some) if design.dynamics.order else None
         if weighting != "model":
             tempered = self._tempered(*model)
-            contest = choosing.contest(model, tempered) if weighting == "auto" else None
+            contest = choosing.contest(model, tempered, carry) if weighting == "auto" else None
             if contest is None or choosing.favours_equal(contest, model, tempered):
                 estimate, linear = tempered
                 contest = contest and replace(contest, other_theta=model[0].theta)
@@ -56,10 +59,10 @@ class Stages:
                         estimate, estimate.expansion(design, sample), model[1]
                     )
             estimate = replace(estimate, contest=contest)
+        flows = Propagations(design, estimate.theta)
         carried = tuple(
-            carry_over.learn(
-                design, sample, estimate.theta, estimate.coef, estimate.deviations[:depth]
-            )
+            carry
+            and carry_over.learn(carry, sample, flows, estimate.coef, estimate.deviations[:depth])
             for depth in range(1 + len(sample.tiers))
         )
         return replace(estimate, carry_over=carried), linear
@@ -125,7 +128,7 @@ class Stages:
         found = self._equations.solve(
             estimate.theta, estimate.weights(design), estimate.penalty(design)
         )
-        alone = total(share.gram.diagonal() for share in found.shares)[:-1] + 1e-100
+        alone = total(np.einsum("gkk->k", share.grams) for share in found.shares)[:-1] + 1e-100
         grouped = np.clip(found.gram.diagonal()[:-1], 1e-9 * alone, alone)
         return replace(estimate, information=np.array([alone, grouped]))
 

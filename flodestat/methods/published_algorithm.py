@@ -22,14 +22,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.signal import lfilter
 
+from flodestat.numerics.linalg import cross_product, total
 from flodestat.numerics.splines import basis
 from flodestat.numerics.trials import Array
 
 START_VARIANCE = 100.0
 # Variances are divided by, and collapse to zero when there is no noise or no effect.
 TINY = 1e-100
+LONG = 4000  # points times terms
 WARM_UP = 2
 WATCH_FROM = 55
 HISTORY = ("llf", "alpha", "noise_variance", "trial_variance", "coefficient_variance")
@@ -199,14 +200,20 @@ def _integrate(alpha: float, forcing: Array) -> Array:
     weighted = forcing * step
     weighted[..., 0] /= 2
     retained = np.exp(-alpha * step)
-    return lfilter([0.0, retained], [1.0, -retained], weighted)
+    return _recursion(retained, weighted)
+
+
+def _recursion(retained: float, values: Array) -> Array:
+    from scipy.signal import lfilter  # here, since it takes longer to import than all else
+
+    return lfilter([0.0, retained], [1.0, -retained], values)
 
 
 def _integrate_transposed(alpha: float, values: Array) -> Array:
     """Apply L' along the last axis: the same recursion, backwards in time."""
     step = 1 / (values.shape[-1] - 1)
     retained = np.exp(-alpha * step)
-    result = lfilter([0.0, retained * step], [1.0, -retained], values[..., ::-1])[..., ::-1]
+    result = _recursion(retained, step * values[..., ::-1])[..., ::-1]
     result[..., 0] /= 2
     return result
 
@@ -233,24 +240,27 @@ class _Problem:
         self.penalty = published_penalty(self.n_points, n_basis, shrinkage)
         self.prior_root = np.linalg.inv(np.linalg.cholesky(self.penalty)).T
         self.floor = max(np.finfo(float).eps * float(self.response.var()), TINY)
-        self.moments = self.inputs.transpose(0, 2, 1)[:, None] @ self.inputs
+        long = self.n_points * len(self.inputs) > LONG
+        self.moments = None if long else self.inputs.transpose(0, 2, 1)[:, None] @ self.inputs
 
     def forcing(self, coefficients: Array) -> Array:
         return np.einsum("pnj,pj->nj", self.inputs, coefficients @ self.splines.T)
 
     def regress(self, alpha: float, target: Array, ridge: float = 0.0) -> Array:
-        """Return the (P, K) coefficients that best explain `target`, given the penalty's weight.
-
-        Block (p, q) of the design's cross-product is ``Θ' [(L' L) ∘ X_p' X_q] Θ``.
-        """
-        squared = _integrate_transposed(alpha, _integrate(alpha, np.eye(self.n_points)))
-        blocks = np.array([self.splines.T @ (squared * row) @ self.splines for row in self.moments])
-        terms = np.arange(len(blocks))
-        blocks[terms, terms] += ridge * self.penalty
+        """Return the (P, K) coefficients that best explain `target`, given the penalty's weight."""
         pulled_back = _integrate_transposed(alpha, target)
         score = np.einsum("pnj,nj->pj", self.inputs, pulled_back) @ self.splines
-        gram = blocks.transpose(0, 2, 1, 3).reshape(score.size, score.size)
+        gram = self._gram(alpha) + np.kron(np.eye(len(score)), ridge * self.penalty)
         return _solve(gram, score.ravel()).reshape(score.shape)
+
+    def _gram(self, alpha: float) -> Array:
+        """Return the design's cross-product, whose block (p, q) is ``Θ' [(L' L) ∘ X_p' X_q] Θ``."""
+        if self.moments is None:  # too long for J x J matrices, so a trial at a time
+            forcings = (own[:, None] * self.splines.T for own in self.inputs.swapaxes(0, 1))
+            return total(cross_product(_integrate(alpha, np.vstack(list(one)))) for one in forcings)
+        squared = _integrate_transposed(alpha, _integrate(alpha, np.eye(self.n_points)))
+        blocks = np.array([self.splines.T @ (squared * row) @ self.splines for row in self.moments])
+        return blocks.transpose(0, 2, 1, 3).reshape(len(blocks) * len(self.penalty), -1)
 
     def least_squares(self, alpha: float) -> tuple[Array, float]:
         """Return the unpenalised coefficients and their loss, from the observed first values."""

@@ -109,7 +109,7 @@ def results(
         errors, withheld = notes.untestable(fit, sample)
         found = [
             *inspect(fit),
-            *about_timing(fit, sample),
+            *about_timing(fit, outcome.linear.about),
             *notes.about_fit(fit, sample, outcome.coarse),
             *withheld,
             *notes.about_data(spec),

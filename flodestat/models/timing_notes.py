@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from flodestat.fitting.linearised import Expansion
 from flodestat.fitting.omissions import Omission, omissions
-from flodestat.fitting.sample import Sample
 from flodestat.inference.bands import t_quantile
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
@@ -15,7 +15,7 @@ from flodestat.records.fit import Fit
 _TRIALS = 500  # that are looked at for steps
 
 
-def about_timing(fit: Fit, sample: Sample) -> Iterator[str]:
+def about_timing(fit: Fit, about: Expansion) -> Iterator[str]:
     """Describe estimated delays that are in doubt, and timings that the formula seems to lack."""
     spec, design, estimate = fit.spec, fit.spec.design, fit.estimate
     yield from _about_delays(fit)
@@ -39,7 +39,9 @@ def about_timing(fit: Fit, sample: Sample) -> Iterator[str]:
         )
     tested = [p for p, name in sources.items() if name not in stepped]
     if tested and not estimate.inputs_silent:
-        found = {sources[one.column]: one for one in omissions(design, sample, estimate, tested)}
+        found = {
+            sources[one.column]: one for one in omissions(about, estimate.penalty(design), tested)
+        }
         yield from (_about_omission(fit, name, one) for name, one in found.items())
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
@@ -32,6 +33,14 @@ def invert_factor(factor: Array) -> Array:
         return factor
     if factor.ndim == 2:
         return lapack.dtrtri(factor, lower=True)[0]
+    size = factor.shape[1]
+    if size <= 16 and len(factor) > 4 * size:  # by substitution, in all the matrices at once
+        lower, found = factor.transpose(1, 2, 0).copy(), np.zeros((size, size, len(factor)))
+        for row in range(size):
+            found[row, row] = reciprocal = 1 / lower[row, row]
+            earlier = np.einsum("kn,kjn->jn", lower[row, :row], found[:row, :row])
+            found[row, :row] = -earlier * reciprocal
+        return found.transpose(2, 0, 1).copy()
     inverse = np.empty(factor.shape)
     for number, one in enumerate(factor):
         inverse[number] = lapack.dtrtri(one, lower=True)[0]
@@ -90,3 +99,13 @@ def cross_product(stack: Array) -> Array:
     """Return the inner products of a stack's columns, over all trials."""
     flat = stack.reshape(len(stack), -1)
     return flat @ flat.T
+
+
+def add_products(sums: Array, rows: Array, owners: Array) -> None:
+    """Add the cross-product of each matrix of `rows` to that of its owner in `sums`."""
+    if (np.diff(owners) < 0).any():
+        order = np.argsort(owners, kind="stable")
+        rows, owners = rows[order], owners[order]
+    for first, last in pairwise(np.flatnonzero(np.diff(owners, prepend=-1, append=-1)).tolist()):
+        flat = rows[first:last].reshape(-1, rows.shape[2])
+        sums[owners[first]] += flat.T @ flat

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+import importlib
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from flodestat.formula import linear_constraint
 from flodestat.inference.hypotheses import f_pvalue, restriction_test
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
 from flodestat.results.functions import Functions
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+def _classes() -> Any:
+    """Import statsmodels' classes when they are needed, since they bring all of scipy.stats."""
+    return importlib.import_module("statsmodels.stats.contrast")
 
 
 def zero_test(fit: Fit, columns: list[int]) -> dict[str, float]:
@@ -30,7 +38,9 @@ def zero_test(fit: Fit, columns: list[int]) -> dict[str, float]:
 def term_tests(fit: Fit) -> WaldTestResults:
     """Test each term of the formula."""
     rows = {term: zero_test(fit, columns) for term, columns in fit.spec.terms.items()}
-    return WaldTestResults(None, "F", None, table=pd.DataFrame.from_dict(rows, orient="index"))
+    return _classes().WaldTestResults(
+        None, "F", None, table=pd.DataFrame.from_dict(rows, orient="index")
+    )
 
 
 def t_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
@@ -43,7 +53,9 @@ def t_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults
             "Restrict estimated parameters."
         )
     statistic = (effect - values) / error
-    return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=functions.errors.df)
+    return _classes().ContrastResults(
+        effect=effect, t=statistic, sd=error, df_denom=functions.errors.df
+    )
 
 
 def wald_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
@@ -70,4 +82,4 @@ def _joint(functions: Functions, matrix: Array, values: Array) -> ContrastResult
     statistic, rank, df = restriction_test(
         matrix @ functions.params - values, errors.covariance, errors.df
     )
-    return ContrastResults(F=statistic, df_num=rank, df_denom=df)
+    return _classes().ContrastResults(F=statistic, df_num=rank, df_denom=df)

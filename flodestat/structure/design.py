@@ -73,6 +73,12 @@ class Design:
         return {timing.source: timing for timing in self.timings if timing.estimated}
 
     @cached_property
+    def plain(self) -> bool:
+        """Whether shortcuts know it: all terms are curves with no timing, and theta the rates."""
+        curves = all(type(term) is Curve for term in self.terms)
+        return curves and not self.timings and list(self.parameters.slices) == ["rates"]
+
+    @cached_property
     def timed(self) -> dict[int, Timing]:
         """The timings by column."""
         return {timing.column: timing for timing in self.timings}

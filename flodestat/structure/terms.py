@@ -101,7 +101,8 @@ class Curve:
 
     def forcing(self, values: Array, coef: Array, grid: Grid) -> Array:
         """Return the term's forcing, as (trials, nodes)."""
-        return np.tensordot(self.rotation @ coef, self.basis(grid), 1) * values
+        function = self.rotation @ coef @ self.basis(grid).reshape(self.n_basis, -1)
+        return function.reshape(grid.time.shape) * values
 
     def at(self, coef: Array) -> Curve:
         """Return the one function that has these coefficients."""

@@ -6,10 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import flodestat as fs
-from flodestat.fitting import sample, sources
+from flodestat.fitting import em, linearised, sample, sources
+from flodestat.fitting.likelihood import Likelihood
+from flodestat.fitting.normal_equations import NormalEquations
+from flodestat.fitting.sources import holes, moments
 from oracle import Dense, splines, weight_of
 from support import assert_close, assert_same_fit, gappy, jittered, quietly, small
 
+COUNTS = np.resize([1, 2, 0, 1, 3], 40)  # as in a bootstrap
 K = 6
 LIKELIHOOD = {"weighting": "model", "alpha_from": "likelihood"}
 SHAPES = {"complete": lambda frame: frame, "gappy": gappy, "own times": jittered}
@@ -135,15 +139,68 @@ def test_all_ways_into_the_engine_agree(monkeypatch, weighting, options):
     frame = frame.assign(load=frame.trial % 2, z=np.cos(frame.trial * frame.time))
     fits = []
     for way in (sources.Trialwise, sources.Moments, sources.Blockwise):
-        monkeypatch.setattr(
-            sources,
-            "_cheapest",
-            lambda *_, way=way: way,
-        )
+        monkeypatch.setattr(sources, "cheapest", lambda *_, way=way: way)
         model = fs.flode("y ~ x + C(load) + const(z)", frame, n_basis=8, **options)
         fits.append(model.fit(weighting=weighting))
     assert_same_fit(fits[0], fits[1])
     assert_same_fit(fits[0], fits[2])
+
+
+@pytest.mark.parametrize(
+    ("model", "right", "options"),
+    [
+        (fs.flode, "x + w + C(load) + const(z)", {}),
+        (fs.flode, "x", {"order": 2}),
+        (fs.flode, "x", {"alpha_by": "load"}),
+        (fs.flode, "x + (x | subject/load)", {}),
+        (fs.flode, "0 + x", {"random_effects": False}),
+        (fs.fconc, "x + (1 | subject)", {}),
+        (fs.fconc, "load", {"initial": True}),
+    ],
+    ids=str,
+)
+def test_gaps_as_a_correction_equal_each_trials_own_design(monkeypatch, model, right, options):
+    frame = gappy(small(40, 20, order=options.get("order", 1), n_groups=5))
+    frame = frame.assign(load=frame.trial % 2, z=np.cos(frame.trial * frame.time))
+    frame = frame.assign(w=np.sin(frame.trial**2 * frame.time))
+    monkeypatch.setattr(holes, "_CELLS", 1000)
+    built, found = model(f"y ~ {right}", frame, n_basis=6, **options), []
+    design, data = built._spec.design, built._standardised[1]
+    for way, kept in ((sources.Trialwise, 0), (sources.Moments, 0), (sources.Moments, 10**9)):
+        monkeypatch.setattr(sources, "cheapest", lambda *_, way=way: way)
+        monkeypatch.setattr(moments, "_KEPT_CELLS", kept)
+        values = []
+        for rate in (3.0, 150.0):  # the second hides the start of a trial that lacks it
+            theta = np.full(design.n_rates, rate)
+            criterion = Likelihood(
+                NormalEquations(design, data.reweighted(COUNTS[: data.units])), theta
+            )
+            state = criterion.at(criterion.start(theta))
+            values += [state.value, *state.solution.coef, *criterion.slope(state).gradient]
+        found.append(values)
+    assert_allclose(found[1:], [found[0]] * 2, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", ["complete", "gappy"])
+@pytest.mark.parametrize("options", [{}, {"order": 2}, {"alpha_by": "load"}], ids=str)
+def test_large_clusters_through_their_moments_change_nothing(monkeypatch, shape, options):
+    frame = SHAPES[shape](small(240, 14, order=options.get("order", 1), n_groups=6))
+    frame, calls = frame.assign(load=frame.trial % 2), []
+    model = fs.flode("y ~ x + load", frame, groups="subject", n_basis=5, **options)
+    monkeypatch.setattr(linearised, "by_moments", lambda *_: False)
+    plain = quietly(model.fit, alpha_from="inputs")
+    monkeypatch.setattr(linearised, "by_moments", lambda *_: not calls.append(1))
+    assert_same_fit(quietly(model.fit, alpha_from="inputs"), plain)
+    assert calls
+
+
+def test_a_start_from_a_few_trials_leads_to_the_same_fit(monkeypatch):
+    model = fs.flode("y ~ x", gappy(small(240, 14)), n_basis=5)
+    plain = quietly(model.fit)
+    monkeypatch.setattr(em, "_SCOUTED", 600)
+    scouted = quietly(model.fit)
+    assert scouted.fit_history.llf[0] > plain.fit_history.llf[0]
+    assert_same_fit(scouted, plain, 1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+import flodestat as fs
 from flodestat.methods.published_algorithm import published_mean, published_penalty, run_published
 from flodestat.numerics.splines import basis
 
@@ -125,3 +126,10 @@ def test_more_splines_than_times_and_no_noise(seed):
     fit = run_published(response, x[:, :, None], 8)
     assert last(fit, "alpha") == pytest.approx(2.0, abs=1e-5)
     assert np.isfinite(fit.history["llf"]).all()
+
+
+def test_long_trials_go_one_at_a_time_to_the_same_fit(monkeypatch, frame):
+    model = fs.flode("y ~ x", frame)
+    short = model.fit("published")
+    monkeypatch.setattr("flodestat.methods.published_algorithm.LONG", 0)
+    np.testing.assert_allclose(model.fit("published").params, short.params, rtol=1e-4, atol=1e-4)

@@ -20,11 +20,11 @@ from flodestat.structure.design import Design
 class Anchored:
     """A source that ignores the weighting."""
 
-    def __init__(self, design: Design, parts: Sequence[Batch]) -> None:
+    def __init__(self, design: Design, parts: Sequence[Batch], shared: object) -> None:
         self._design, self._parts = design, parts
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the cross-products of the errors of prediction."""
         flows = map(Propagations(self._design, theta), self._parts)
         stacks = (f.from_start(f.data(batch)) for f, batch in zip(flows, self._parts, strict=True))
-        return Weighed(total(map(cross_product, stacks)), 0.0, np.zeros_like)
+        return Weighed(total(map(cross_product, stacks))[None], 0.0, np.zeros_like)

@@ -36,10 +36,11 @@ class Blockwise:
     """An accelerator whose cost is linear in the nodes."""
 
     @staticmethod
-    def cost(design: Design, rows: int, nodes: int) -> float:
+    def cost(design: Design, parts: Sequence[Batch], groups: int) -> float:
         """Return the rough arithmetic of one evaluation; infinite if this way will not do."""
+        rows, nodes = sum(len(batch.count) for batch in parts), parts[0].response.shape[1]
         cells = 50 * (len(design.terms) + 1) ** 2 * nodes
-        if not (design.dynamics.order and design.terms and cells <= 4 * MOMENT_CELLS):
+        if not (design.dynamics.order and parts[0].complete and cells <= 4 * MOMENT_CELLS):
             return np.inf
         return 3e7 + (rows + 50) * nodes * design.size * (design.n_effects + 20)
 
@@ -63,7 +64,7 @@ class Blockwise:
         assert isinstance(propagation.operator, Integrator)
         gram, against = self._products(propagation.operator, projection.basis[0])
         return Weighed(
-            weighted_gram(projection, gram, against),
+            weighted_gram(projection, gram, against)[None],
             float(self._count @ projection.log_determinant),
             partial(trial_moments, projection, self._count, against),
         )

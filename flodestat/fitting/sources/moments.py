@@ -1,98 +1,131 @@
-"""Many complete trials on a short, shared grid."""
+"""Trials on a short, shared grid, through their moments and a correction for any gaps."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from flodestat.fitting.projection import Projection, Propagator, Weighting
 from flodestat.fitting.sample import Batch, moment_matrix
+from flodestat.fitting.sources.holes import Holes
+from flodestat.fitting.sources.quadratic import Layout, Quadratic
 from flodestat.fitting.sources.source import MOMENT_CELLS, Weighed, summed_moments
+from flodestat.fitting.sources.trialwise import Trialwise
 from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
 from flodestat.structure.design import Design
-from flodestat.structure.terms import Curve
+
+_HIDDEN = 9.0
+_KEPT_CELLS = 1 << 23
 
 
 class Moments:
-    """Complete trials on a shared grid, through the J x J moments of their curves.
+    """An accelerator whose cost does not depend on the number of complete trials.
 
-    With ``S_pq = X_p' X_q``, the block of terms p and q is ``Theta' [(L'WL) * S_pq] Theta``,
-    so the cost does not depend on the number of trials.
+    It takes the batches of one level in several groups, and gives a cross-product for each group.
     """
 
     @staticmethod
-    def cost(design: Design, rows: int, nodes: int) -> float:
+    def cost(design: Design, parts: Sequence[Batch], groups: int) -> float:
         """Return the rough arithmetic of one evaluation; infinite if this way will not do."""
-        cells = ((len(design.terms) + 1) * nodes) ** 2
-        width = max((term.size for term in design.terms), default=0)
-        return 8 * nodes**3 + 2 * width * cells if cells <= MOMENT_CELLS else np.inf
+        nodes = parts[0].response.shape[1]
+        width = sum(values.shape[1] for values in parts[0].columns) + nodes
+        if width**2 > MOMENT_CELLS * min(1, 4 / groups):
+            return np.inf
+        lacking = np.concatenate([(~batch.observed).sum(axis=1) for batch in parts])
+        holes = (lacking * (design.size + lacking) * (design.size + lacking + width)).sum()
+        return 8 * nodes**3 / groups + 2 * design.n_basis * width**2 + 3 * holes
 
-    def __init__(self, design: Design, parts: Sequence[Batch], shared: Propagator) -> None:
-        self._propagate = shared
-        self._count = total(batch.pattern_count for batch in parts)
-        nodes, terms = parts[0].response.shape[1], len(design.terms)
-        widths = [values.shape[1] for values in parts[0].columns]
-        moments = moment_matrix(parts)
-        # A trial-level column stands for the same value at every node.
-        spread = np.repeat(
-            np.arange(sum(widths)), np.repeat(nodes // np.array(widths, int), widths)
-        )
-        inputs = moments[spread]
-        self._xx = inputs[:, spread].reshape(terms, nodes, terms, nodes)
-        self._xy = inputs[:, -nodes:].reshape(terms, nodes, nodes)
-        self._yy = moments[-nodes:, -nodes:]
-        # Terms are padded to one size so that they can be multiplied together.
-        sizes = np.array([term.size for term in design.terms], dtype=int)
-        self._shapes = np.zeros((terms, sizes.max(initial=0), nodes))
-        for shapes, term in zip(self._shapes, design.terms, strict=True):
-            assert isinstance(term, Curve)
-            shapes[: term.size] = term.shapes(parts[0].grid)[:, 0]
-        used = np.append(np.arange(self._shapes.shape[1]) < sizes[:, None], True)
-        self._padded = len(used)
-        self._used = (slice(None),) * 2 if used.all() else np.ix_(used, used)
-        self._identity = np.eye(nodes)[:, None]
+    def __init__(
+        self, design: Design, groups: Sequence[Sequence[Batch]], shared: Propagator
+    ) -> None:
+        self._design, self._groups, self._propagate = design, groups, shared
+        layout = Layout(design, groups[0][0])
+        self._form = Quadratic(layout, np.array([moment_matrix(parts) for parts in groups]))
+        self._count = np.array([sum(batch.count.sum() for parts in groups for batch in parts)])
+        gappy = [(g, [b for b in parts if not b.complete]) for g, parts in enumerate(groups)]
+        self._holes = [(g, one) for g, parts in gappy if parts for one in holes_of(layout, parts)]
+        batches = [batch for parts in groups for batch in parts]
+        self._waited = sum(batch.pattern_count @ _waits(batch) for batch in batches)
+        self._longest = longest_wait(batches)
+        self._keep = sum(one.nodes.size for _, one in self._holes) * design.size <= _KEPT_CELLS
+        self._roots: tuple[Projection, list[tuple[Array, float]]] | None = None
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
-        """Return the trials' weighted cross-products at theta."""
+        """Return each group's weighted cross-products at theta."""
+        rates = self._design.rates(theta if weighting.theta is None else weighting.theta)
+        rates = rates[self._groups[0][0].level]
+        if hides_start(rates, self._longest):
+            return self._trial_by_trial(theta, weighting)
         propagation, projection = self._propagate(theta, weighting)
         operator = propagation.operator.matrix
-        plain = projection.whiten(self._identity)[:, 0]  # plain @ plain.T is W
-        forced = operator.T @ plain
-        blocks = self._xx * (forced @ forced.T)[:, None]
-        gram = np.empty((self._padded, self._padded))
-        gram[:-1, :-1] = _sandwich(self._shapes, blocks)
-        right = np.einsum("pst,st->ps", self._xy, forced @ plain.T)
-        gram[-1, :-1] = gram[:-1, -1] = (self._shapes @ right[..., None]).ravel()
-        gram[-1, -1] = np.vdot(self._yy @ plain, plain)
+        grams = self._form.grams(operator, projection.whitening)
+        if self._roots is None or self._roots[0] is not projection:
+            self._roots = projection, [holes.roots(projection) for _, holes in self._holes]
+        # The flat prior on a start sits at the first response, and not at the first node.
+        log_determinant = (
+            float(self._count @ projection.log_determinant) + 2 * rates[:1].sum() * self._waited
+        )
+        kept = []
+        for (group, holes), (root, own) in zip(self._holes, self._roots[1], strict=True):
+            lost = root @ holes.design(operator, projection)
+            flat = lost.reshape(-1, lost.shape[2])
+            grams[group] -= flat.T @ flat
+            log_determinant += own
+            kept.append((root, lost if self._keep else None))
         return Weighed(
-            gram[self._used],
-            float(self._count @ projection.log_determinant),
-            partial(self._effect_moments, projection, operator),
+            grams, log_determinant, partial(self._effect_moments, projection, operator, kept)
         )
 
-    def _effect_moments(self, projection: Projection, operator: Array, second: Array) -> Array:
-        padded = np.zeros((self._padded, self._padded))
-        padded[self._used] = second
-        terms, width, _ = self._shapes.shape
-        shapes = self._shapes.swapaxes(1, 2)
-        functions = _sandwich(shapes, padded[:-1, :-1].reshape(terms, width, terms, width))
-        forcing = np.einsum("psqt,psqt->st", functions.reshape(self._xx.shape), self._xx)
-        mixed = ((shapes @ padded[-1, :-1].reshape(terms, width, 1)) * self._xy).sum(axis=0)
-        plain = projection.solver[0, projection.order :]
-        forced = plain @ operator
-        cross = forced @ mixed @ plain.T
-        spread = forced @ forcing @ forced.T + cross + cross.T
-        spread += second[-1, -1] * (plain @ self._yy @ plain.T)
-        return summed_moments(projection, self._count, spread[None])
+    def _effect_moments(
+        self,
+        projection: Projection,
+        operator: Array,
+        kept: list[tuple[Array, Array | None]],
+        second: Array,
+    ) -> Array:
+        within = projection.effect_covariance
+        spread = self._form.spread(operator, projection.solver[0, projection.order :], second)
+        for (group, holes), (root, lost) in zip(self._holes, kept, strict=True):
+            lost = root @ holes.design(operator, projection) if lost is None else lost
+            wider, more = holes.spread(operator, projection, root, lost, second[group])
+            within, spread = within + wider / self._count, spread + more
+        # The trials' mean covariance is exact for all but the curvature, which is only a guide.
+        return summed_moments(within, self._count, spread[None])
+
+    @cached_property
+    def _general(self) -> list[Trialwise]:
+        return [Trialwise(self._design, parts, None, keep=False) for parts in self._groups]
+
+    def _trial_by_trial(self, theta: Array, weighting: Weighting) -> Weighed:
+        shares = [source.weigh(theta, weighting) for source in self._general]
+        return Weighed(
+            np.concatenate([share.grams for share in shares]),
+            sum(share.log_determinant for share in shares),
+            lambda second: total(one.effect_moments(second[[g]]) for g, one in enumerate(shares)),
+        )
 
 
-def _sandwich(bread: Array, blocks: Array) -> Array:
-    """Return the symmetric matrix with blocks ``bread[p] @ blocks[p, :, q] @ bread[q].T``."""
-    terms, outer, inner = bread.shape
-    half = (bread @ blocks.reshape(terms, inner, terms * inner)).reshape(
-        terms * outer, terms, inner
+def holes_of(layout: Layout, parts: Sequence[Batch]) -> list[Holes]:
+    """Return the holes of batches that all have some."""
+    joined = (
+        np.concatenate(own)
+        for own in zip(*((b.flat(), b.count, b.observed) for b in parts), strict=True)
     )
-    return (bread @ half.transpose(1, 2, 0)).reshape(terms * outer, terms * outer)
+    return list(Holes.split(layout, *joined))
+
+
+def _waits(batch: Batch) -> Array:
+    return batch.begins[:, 0] - batch.grid.time[0, 0]
+
+
+def longest_wait(parts: Sequence[Batch]) -> float:
+    """Return the longest time that a trial goes before its first response."""
+    return max(float(_waits(batch).max()) for batch in parts)
+
+
+def hides_start(rates: Array, wait: float) -> bool:
+    """Say whether so little is left of a start after this long that it is lost in rounding."""
+    return bool(rates[:1].sum() * wait > _HIDDEN)

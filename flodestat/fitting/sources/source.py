@@ -21,35 +21,35 @@ class Weighed:
 
     Attributes
     ----------
-    gram : ndarray
-        ``[X y]' W [X y]``.
+    grams : ndarray
+        ``[X y]' W [X y]`` for each of the source's groups.
     log_determinant : float
         Of ``U'U + Omega``, summed over trials.
     effect_moments : callable
-        The E-step. From the posterior second moment of [b, -1], it returns what
+        The E-step. From the posterior second moment of each group's [b, -1], it returns what
         `summed_moments` does.
     """
 
-    gram: Array
+    grams: Array
     log_determinant: float
     effect_moments: Callable[[Array], Array]
 
 
 class Source(Protocol):
-    """Trials of one level and group."""
+    """Trials of one level, in one group or several."""
 
     def weigh(self, theta: Array, weighting: Weighting) -> Weighed:
         """Return the trials' weighted cross-products at theta."""
 
 
-def summed_moments(projection: Projection, count: Array, spread: Array) -> Array:
+def summed_moments(within: Array, count: Array, spread: Array) -> Array:
     """Sum the trial effects' posterior moments, all over sigma^2.
 
-    `spread` is the second moment of the effects' conditional means, for each row of the
-    projection. Row 0 of the result is its diagonal, row 1 the diagonal of E[d d'], and the
-    other K rows are half the covariance of the squared effects, which the Newton step needs.
+    `spread` is the second moment of the effects' conditional means, and `within` their
+    covariance about those, for each set of `count` trials. Row 0 of the result is its diagonal, row
+    1 the diagonal of E[d d'], and the other K rows are half the covariance of the squared effects,
+    which the Newton step needs.
     """
-    within = projection.effect_covariance
     counted = within * count[:, None, None]
     between = np.einsum("nkk->k", spread)
     fourth = (within * (counted + 2 * spread)).sum(axis=0)
@@ -65,7 +65,7 @@ def trial_moments(projection: Projection, count: Array, against: Array, second: 
     """Run the E-step from each trial's ``U'Z``."""
     inverse = projection.root.swapaxes(1, 2) @ projection.root[:, :, projection.order :]
     effects = per_trial(inverse, against)
-    spread = effects.transpose(1, 2, 0) @ np.tensordot(second, effects, 1).swapaxes(0, 1)
+    spread = effects.transpose(1, 2, 0) @ np.tensordot(second[0], effects, 1).swapaxes(0, 1)
     if len(count) == 1:
         spread = spread.sum(axis=0, keepdims=True)
-    return summed_moments(projection, count, spread)
+    return summed_moments(projection.effect_covariance, count, spread)

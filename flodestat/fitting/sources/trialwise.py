@@ -22,9 +22,10 @@ class Trialwise:
     """
 
     @staticmethod
-    def cost(design: Design, rows: int, nodes: int) -> float:
-        """Return the rough arithmetic of one evaluation."""
-        return rows * nodes * (design.size + 1) * (design.size + 200)
+    def cost(design: Design, parts: Sequence[Batch], groups: int) -> float:
+        """Return the rough arithmetic of one evaluation, for one of so many groups."""
+        cells = sum(batch.response.size for batch in parts)
+        return 2e6 + cells * (design.size + 1) * (design.size + 200)
 
     def __init__(
         self, design: Design, parts: Sequence[Batch], shared: Propagator | None, keep: bool
@@ -43,7 +44,7 @@ class Trialwise:
         def effect_moments(second: Array) -> Array:
             return total(part.effect_moments(theta, weighting, second) for part in self._products)
 
-        return Weighed(gram, log_determinant, effect_moments)
+        return Weighed(gram[None], log_determinant, effect_moments)
 
 
 class _Products:
@@ -51,7 +52,8 @@ class _Products:
 
     def __init__(self, design: Design, batch: Batch, shared: Propagator | None, keep: bool) -> None:
         self._design, self._batch, self._keep, self.count = design, batch, keep, batch.pattern_count
-        self._propagate = shared or (Propagator(design, batch) if keep else None)
+        own = Propagator(design, batch) if keep else None
+        self._propagate = (shared if batch.complete else None) or own
         self._last: tuple[Propagation, Array, Array, Array] | None = None
 
     def __call__(self, theta: Array, weighting: Weighting) -> tuple[Projection, Array, Array]:
