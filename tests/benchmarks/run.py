@@ -8,10 +8,12 @@ import argparse
 import importlib.util
 import shutil
 import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,7 @@ import flodestat as fs
 
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "reference"
+MIXED = "y ~ x + (1 + x | subject)"
 
 
 def seconds(function, repeats=7):
@@ -57,6 +60,10 @@ def simulated(n_trials=100, n_points=50, **options):
     return fs.simulation.simulate_flode(n_trials, n_points, rng=0, **options).data.to_frame()
 
 
+def with_gaps(frame):
+    return frame.assign(y=frame["y"].mask(np.random.default_rng(0).random(len(frame)) < 0.1))
+
+
 def fitting(frame, model=fs.flode, formula="y ~ x", **options):
     return lambda: model(formula, frame, **options).fit()
 
@@ -70,18 +77,24 @@ def fits():
     works = (lambda: res.bootstrap(500, rng=0), lambda: [fit() for _ in range(50)])
     taken, fifty = np.min([[seconds(work, 1) for work in works] for _ in range(3)], axis=0)
     report("500 bootstrap replicates", taken, f"{50 * taken / fifty:.0f} fits")
-    gaps = frame.assign(y=frame["y"].mask(np.random.default_rng(0).random(len(frame)) < 0.1))
+    many = simulated(1000)
     own = frame.assign(time=frame["time"] + np.random.default_rng(0).uniform(0, 0.01, len(frame)))
     gait = fs.datasets.load_gait().to_frame()
     for work, function in {
-        "flode, 10% of responses missing": fitting(gaps),
+        "flode, 10% of responses missing": fitting(with_gaps(frame)),
+        "flode, 10,000 x 50, 10% missing": fitting(with_gaps(simulated(10_000))),
+        "flode, 180 x 50, 12 subjects": fitting(simulated(180, n_groups=12), formula=MIXED),
+        "flode, an estimated delay": fitting(simulated(delay=0.05), formula="y ~ lag(x)"),
+        "flode, 1,000 x 50": fitting(many),
         "flode, each trial on its own times": fitting(own),
         "flode, simulated gait, 161 x 100": fitting(gait, formula="paw ~ biceps + triceps"),
         "flode, order 2, 120 x 80": fitting(simulated(120, 80, order=2), order=2),
         "flode, published method": lambda: fs.flode("y ~ x", frame).fit("published"),
         "compare, 10 folds": lambda: fs.compare("y ~ x", frame, rng=0),
     }.items():
-        report(work, seconds(function, 3))
+        report(work, seconds(function, 5))
+    fresh = [fitting(many)() for _ in range(3)]  # so that each forecast learns its covariance
+    report("forecasting 1,000 x 50", seconds(lambda: fresh.pop().predict(many, given=0.5), 3))
 
 
 def threads():
@@ -96,62 +109,101 @@ def threads():
 
 
 def rivals():
-    for name, model in (("fhist", fs.fhist), ("fconc", fs.fconc)):
-        path = REFERENCE / f"{name}_train.csv.gz"
-        frame = pd.read_csv(path)
-        ours = seconds(fitting(frame, model))
-        report(f"{name}, 100 x 50", ours)
-        others = {"refund's pffr with bam": pffr(name, path)}
-        if name == "fhist":
-            others["scikit-fda, 14 intervals"] = scikit_fda(frame)
-        for rival, taken in others.items():
-            if taken is None:
-                print(f"  {rival}: skipped, since it is not installed")
-            else:
-                report(f"  {rival}", taken, f"{taken / ours:.1f} times ours")
+    train, test = (pd.read_csv(REFERENCE / f"fconc_{part}.csv.gz") for part in ("train", "test"))
+    whole = fs.simulation.simulate_fconc(360, rng=0, n_groups=12).data.to_frame()
+    nested = whole[whole["trial"] % 2 == 0], whole[whole["trial"] % 2 == 1]
+    for work, formula, effects, data, others in (
+        ("no trial curves", "y ~ x", False, (train, test), ["plain"]),
+        ("trial curves", "y ~ x", True, (train, test), ["trials"]),
+        ("subjects, no trial curves", MIXED, False, nested, ["subjects", "lmer"]),
+        ("subjects and trial curves", MIXED, True, nested, []),
+    ):
+        fit = fitting(data[0], fs.fconc, formula, random_effects=effects)
+        ours = seconds(fit, 15)
+        report(f"fconc, {work}", ours, error(data[1], fit().predict(data[1])))
+        for model in others:
+            name = "lmer at each time" if model == "lmer" else "mgcv::bam"
+            beside(name, ours, data[1], in_r(model, *data))
+    train, test = (pd.read_csv(REFERENCE / f"fhist_{part}.csv.gz") for part in ("train", "test"))
+    fit = fitting(train, fs.fhist)
+    report("fhist", ours := seconds(fit), error(test, fit().predict(test)))
+    beside("scikit-fda, 14 intervals", ours, test, scikit_fda(train, test))
 
 
-def scikit_fda(frame):
+def error(test, predicted):
+    return f"MAPE {np.abs(test['y'].to_numpy() - np.ravel(predicted)).mean():.4f}"
+
+
+def beside(name, ours, test, found):
+    if found is None:
+        print(f"  {name}: skipped, since it is not installed")
+    else:
+        report(f"  {name}", found[0], f"{error(test, found[1])}; {found[0] / ours:.1f} times ours")
+
+
+def scikit_fda(train, test):
     if importlib.util.find_spec("skfda") is None:
         return None
     from skfda import FDataGrid
     from skfda.ml.regression import HistoricalLinearRegression
 
+    def curves(frame, name):
+        table = frame.pivot(index="trial", columns="time", values=name)
+        return FDataGrid(table.to_numpy(), table.columns.to_numpy())
+
     def fit():
-        x, y = (frame.pivot(index="trial", columns="time", values=name) for name in "xy")
-        curves = [FDataGrid(table.to_numpy(), table.columns.to_numpy()) for table in (x, y)]
-        HistoricalLinearRegression(n_intervals=14).fit(*curves)
+        return HistoricalLinearRegression(n_intervals=14).fit(
+            curves(train, "x"), curves(train, "y")
+        )
 
-    return seconds(fit, 3)
+    return seconds(fit, 3), fit().predict(curves(test, "x")).data_matrix
 
 
-def pffr(name, path):
+def in_r(model, train, test):
     if shutil.which("Rscript") is None:
         return None
-    command = ["Rscript", HERE / "pffr.R", name, path]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    return None if printed[-1] == "missing" else float(printed[-1])
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{name}.csv") for name in ("train", "test", "predicted")]
+        train.to_csv(paths[0], index=False)
+        test.to_csv(paths[1], index=False)
+        command = ["Rscript", HERE / "rivals.R", model, *paths]
+        last = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[
+            -1
+        ]
+        return None if last == "missing" else (float(last), pd.read_csv(paths[2]))
+
+
+def start_up():
+    programs = "import flodestat", "import pandas, patsy, scipy.linalg, scipy.interpolate"
+    runs = [partial(subprocess.run, [sys.executable, "-c", one], check=True) for one in programs]
+    ours, theirs = np.min([[seconds(run, 1) for run in runs] for _ in range(7)], axis=0)
+    report("import flodestat", ours, f"{ours / theirs:.2f} times its main dependencies")
 
 
 def growth(sizes):
     """Report each size's time against the first's, and its memory against its y and x."""
     first = None
-    for n_trials, n_points in sizes:
-        frame = simulated(n_trials, n_points)
-        taken = seconds(fitting(frame), 1 if len(frame) > 10**7 else 2)
-        peak = peak_bytes(fitting(frame))
+    for n_trials, n_points, *groups in sizes:
+        frame = simulated(n_trials, n_points, n_groups=groups[0] if groups else None)
+        fit = fitting(frame, formula=MIXED if groups else "y ~ x")
+        taken, peak = seconds(fit, 1 if len(frame) > 10**7 else 2), peak_bytes(fit)
         remark = f"peak {peak / 1e6:.0f} MB, {peak / (16 * len(frame)):.1f} times y and x"
         remark += f"; {taken / first:.1f} times the time" if first else ""
-        report(f"flode, {n_trials:,} x {n_points:,}", taken, remark)
+        nested = f", {groups[0]:,} subjects" if groups else ""
+        report(f"flode, {n_trials:,} x {n_points:,}{nested}", taken, remark)
         first = first or taken
 
 
 def trials():
-    growth([(10_000, 100), (100_000, 100)])
+    growth([(10_000, 50), (100_000, 50)])
 
 
 def points():
     growth([(100, 500), (100, 5000)])
+
+
+def subjects():
+    growth([(20 * count, 50, count) for count in (100, 300, 1000)])
 
 
 def million():
@@ -159,13 +211,14 @@ def million():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, threads, rivals, trials, points, million)}
+    everything = fits, threads, rivals, start_up, trials, points, subjects, million
+    parts = {part.__name__: part for part in everything}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     names = parser.parse_args().parts or list(parts)
     if not set(names) <= set(parts):
         parser.error(f"choose among {', '.join(parts)}")
-    warnings.filterwarnings("ignore", "Left out")  # the missing responses, put there on purpose
+    warnings.filterwarnings("ignore", ".*Left out")  # the missing responses, put there on purpose
     report("a solve", solve())
     for name in names:
         parts[name]()
