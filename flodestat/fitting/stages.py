@@ -74,6 +74,7 @@ class Stages:
         linear = maximum.linearised(design, sample)
         if (said := self._inputs_say(linear, maximum, linear.about)) != "enough":
             return replace(maximum, inputs_silent=said == "nothing"), linear
+        del linear  # its stacks are the fit's largest arrays
         estimate = replace(maximum, theta_from="inputs")
         for _ in range(_ROUNDS):
             estimate, settled = self._solved(self._informed(estimate))
@@ -92,6 +93,8 @@ class Stages:
             temper = 1 + _WHITE * (1 + estimate.wandering(design))
             estimate = replace(estimate, weighting="equal", temper=temper)
             about = estimate.expansion(design, self.sample)
+            if not (about.n_theta or len(design.random_penalties)):  # nothing to temper
+                about = leader.about
             estimate = self._informed(replace(estimate, term_weights=self._tuned(about)))
             undecided = estimate.theta_from == "likelihood"
             if undecided and self._inputs_say(leader, estimate, about) == "enough":

@@ -103,7 +103,15 @@ def cross_product(stack: Array) -> Array:
 
 def add_products(sums: Array, rows: Array, owners: Array) -> None:
     """Add the cross-product of each matrix of `rows` to that of its owner in `sums`."""
-    if (np.diff(owners) < 0).any():
+    steps = np.diff(owners)
+    if (steps == 1).all():
+        theirs = sums[owners[0] : owners[-1] + 1]
+        if np.einsum("ckk->", theirs):
+            theirs += rows.swapaxes(1, 2) @ rows
+        else:  # nothing has been added yet
+            np.matmul(rows.swapaxes(1, 2), rows, out=theirs)
+        return
+    if (steps < 0).any():
         order = np.argsort(owners, kind="stable")
         rows, owners = rows[order], owners[order]
     for first, last in pairwise(np.flatnonzero(np.diff(owners, prepend=-1, append=-1)).tolist()):

@@ -47,14 +47,15 @@ def single_threaded() -> Iterator[None]:
     """
     global _holders
     with _lock:
-        if not _holders:
+        shared = _holders or threading.active_count() > 1
+        if shared and not _holders:
             _aside(_hold)
-        _holders += 1
+        _holders += bool(shared)
     try:
         with _controller().limit(limits=1, user_api="blas"):
             yield
     finally:
         with _lock:
-            _holders -= 1
-            if not _holders:
+            _holders -= bool(shared)
+            if shared and not _holders:
                 _aside(_limit.close)

@@ -16,7 +16,7 @@ from flodestat.fitting.sources.quadratic import Layout
 from flodestat.numerics import linalg
 from flodestat.numerics.trials import Array
 
-_CELLS = 1 << 17  # missing responses times nodes, worked on at once
+_CELLS = 1 << 16  # missing responses times nodes, worked on at once
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,9 @@ class Layout:
             shapes[part], column[part] = term.shapes(batch.grid)[:, 0], place.start
             scalars[part] = place.stop - place.start == 1
             self.curves += [] if scalars[part.start] else [(part, place, shapes[part])]
-        self.scalars = np.flatnonzero(scalars)
+        found = np.flatnonzero(scalars)  # as a slice if they lie together, which is quicker
+        together = len(found) and np.ptp(found) < len(found)
+        self.scalars: Array | slice = slice(found[0], found[-1] + 1) if together else found
         self.column, self.shapes = column[scalars], shapes[scalars]
 
 
@@ -48,8 +50,8 @@ class Quadratic:
 
     def __init__(self, layout: Layout, moments: Array) -> None:
         self._layout, self._moments = layout, moments
-        self._rows = moments[:, layout.column]
-        self._among = self._rows[..., layout.column]
+        self._rows = moments.take(layout.column, axis=1)
+        self._among = self._rows.take(layout.column, axis=2)
 
     def grams(self, operator: Array, plain: Array) -> Array:
         """Return each set's ``[X y]' W [X y]``, from L and a root of W."""
@@ -60,7 +62,7 @@ class Quadratic:
             np.empty((len(moments), layout.size + 1, layout.size + 1)),
             layout.shapes @ kernel,
         )
-        rows = np.empty((len(moments), len(scalars), layout.size + 1))
+        rows = np.empty((len(moments), len(left), layout.size + 1))
         rows[..., scalars] = left @ layout.shapes.T * self._among
         rows[..., -1] = np.einsum("kt,ckt->ck", layout.shapes @ onto_y, self._rows[..., y])
         for part, place, shapes in layout.curves:
