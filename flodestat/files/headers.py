@@ -134,6 +134,9 @@ def _read_header(levels: list[list[str]], common: str) -> tuple[list[str], list[
         own if is_clock([own]) and last.count(own) == 1 else name  # a clock belongs to no group
         for own, name in zip(last, _join(levels), strict=True)
     ]
+    for side in (0, 1):  # every other column has one name, as a clock for each channel does
+        if len(names) > 2 and not len(names) % 2 and names[side] and len({*names[side::2]}) == 1:
+            names[side::2] = [f"{channel}_{names[side]}" for channel in names[1 - side :: 2]]
     matches = [_BRACKETED.fullmatch(name) for name in names]
     parts = [
         (match[1], match[2]) if match and match[1] and _UNIT.fullmatch(match[2]) else (name, unit)
