@@ -23,7 +23,7 @@ from flodestat.structure.terms import Grid
 Candidate = tuple[Estimate, Linearised]
 
 DISAGREEMENT = 0.0027  # the p-value of 3 standard errors
-_LEFT = 1 / 3  # tempering leaves about a quarter of the bias that a noisy input causes
+_LEFT = 0.5  # of the distance between the weightings, so that a 95% interval reaches the other
 _LITTLE = 1.5  # the inputs' standard error for theta, over the likelihood's
 _AGREEMENT = 2.5  # standard errors
 # The inputs say nothing if this share of their information is really the penalty's, or if they
