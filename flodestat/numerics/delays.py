@@ -73,12 +73,13 @@ class Postponed:
         """Return one of the states, for a forcing given at the ends of each step."""
         rows, nodes = self._step.shape
         if rows == 1 and nodes <= _DENSE_POINTS and not state and first.size > 4 * nodes**2:
-            at_first, at_last = self._matrices
+            at_first, at_last = self.matrices
             return first @ at_first + last @ at_last
         return self._solved(first, last, state)
 
     @cached_property
-    def _matrices(self) -> tuple[Array, Array]:
+    def matrices(self) -> tuple[Array, Array]:
+        """The response to a unit forcing at each step's first end, and at its last, on a grid."""
         pulses = np.eye(self._step.shape[1] - 1)[:, None]
         return self._solved(pulses, 0 * pulses, 0)[:, 0], self._solved(0 * pulses, pulses, 0)[:, 0]
 

@@ -83,3 +83,25 @@ class Action:
         late = self._postponed(shapes[..., :-1] * changes[:, :-1], shapes[..., 1:] * ends, state)
         late += flow.operator.states(curve.shapes(flow.grid))[..., state] * first
         return late
+
+    def factors(self, curve: Curve) -> tuple[Array, Array, Array]:
+        """Return A, S and R with ``state = (S * (values @ A)) @ R``, on a shared grid."""
+        flow, identity = self._flow, np.eye(self._flow.grid.time.size)
+        shapes, late = curve.shapes(flow.grid)[:, 0], curve.shapes(self._late)[:, 0]
+        if self._postponed is None:
+            return self._earlier.values(identity, self._held), shapes, identity
+        first, (at_first, at_last) = (
+            np.outer(identity[0], identity.diagonal()),
+            self._postponed.matrices,
+        )
+        changes, parts = identity - first, [(first, shapes, flow.operator.matrix.T)]
+        if self._held:
+            parts += [
+                (changes[:, :-1], late[:, :-1], at_first),
+                (changes[:, :-1], late[:, 1:], at_last),
+            ]
+        else:  # a node ends one step and begins the next
+            at_nodes = at_last + np.pad(at_first[1:], ((0, 1), (0, 0)))
+            parts += [(changes[:, 1:], late[:, 1:], at_nodes)]
+        picks, functions, responses = zip(*parts, strict=True)
+        return np.hstack(picks), np.hstack(functions), np.vstack(responses)

@@ -181,6 +181,29 @@ def test_gaps_as_a_correction_equal_each_trials_own_design(monkeypatch, model, r
     assert_allclose(found[1:], [found[0]] * 2, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("model", "right", "options"),
+    [
+        (fs.flode, "lag(x) + direct(x) + load", {}),
+        (fs.flode, "const(lag(held(x), 0.11)) + direct(lag(x))", {"order": 2}),
+        (fs.flode, "held(x) + (held(x) | subject)", {"alpha_by": "load"}),
+        (fs.fconc, "lag(x) * load", {}),
+    ],
+    ids=str,
+)
+def test_timings_through_moments_equal_each_trials_own_design(monkeypatch, model, right, options):
+    frame = small(30, 20, n_groups=5, input_splines=8).assign(load=lambda f: f.trial % 2)
+    built, found = model(f"y ~ {right}", frame, n_basis=6, **options), []
+    design = built._spec.design
+    for way in (sources.Trialwise, sources.Factored):
+        monkeypatch.setattr(sources, "cheapest", lambda *_, way=way: way)
+        theta = np.r_[[3.0] * design.n_rates, [0.07] * len(design.delays)]
+        criterion = Likelihood(NormalEquations(design, built._standardised[1]), theta)
+        state = criterion.at(criterion.start(theta))
+        found.append([state.value, *state.solution.coef, *criterion.slope(state).gradient])
+    assert_allclose(*found, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", ["complete", "gappy"])
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"alpha_by": "load"}], ids=str)
 def test_large_clusters_through_their_moments_change_nothing(monkeypatch, shape, options):

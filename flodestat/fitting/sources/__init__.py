@@ -13,6 +13,7 @@ from flodestat.fitting.projection import Propagator
 from flodestat.fitting.sample import Batch, condensed
 from flodestat.fitting.sources.anchored import Anchored
 from flodestat.fitting.sources.blockwise import Blockwise
+from flodestat.fitting.sources.factored import Factored
 from flodestat.fitting.sources.moments import Moments
 from flodestat.fitting.sources.source import Source, Weighed
 from flodestat.fitting.sources.trialwise import Trialwise
@@ -20,7 +21,6 @@ from flodestat.structure.design import Design
 
 __all__ = ["Source", "Weighed", "cheapest", "sources_for"]
 
-ACCELERATORS = (Moments, Blockwise)
 _KEPT_CELLS = 1 << 22  # products up to this size stay in memory between steps
 
 
@@ -66,6 +66,7 @@ def _source(way: type, design: Design, parts: list[Batch], shared: Propagator | 
 
 def cheapest(design: Design, parts: Sequence[Batch], groups: int) -> type:
     """Choose the way for batches that are alike, and make one of so many groups."""
-    known = design.plain and all(batch.on_grid for batch in parts)
-    ways: list[Any] = [Trialwise, *(ACCELERATORS if known else ())]
+    ways: list[Any] = [Trialwise]
+    if all(batch.on_grid for batch in parts):
+        ways += [Moments, Blockwise] if design.plain else [Factored] * bool(design.timings)
     return min(ways, key=lambda way: way.cost(design, parts, groups))
