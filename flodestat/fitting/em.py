@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from flodestat.fitting.normal_equations import NormalEquations
 from flodestat.numerics.optimiser import Descent, attempt, minimise
 from flodestat.numerics.trials import Array
 
+_SEARCHES = 4  # for other modes, of which a rhythmic input gives its delay many
 _SCOUTED = 25_000  # responses
 _NEIGHBOURHOOD = 1.0  # in log(1 + rate): just over the distance between candidates
 
@@ -35,11 +37,19 @@ def maximise(equations: NormalEquations, options: Options) -> tuple[History, Des
         first = minimise(Likelihood(scout, start, fixed), first, min(maxiter, 20), 0.1).point.x
     descent = minimise(likelihood, first, maxiter, tol, record)
     if start.size and not fixed and descent.converged:
-        for x in [*map(likelihood.start, others), *_other_basins(likelihood, descent.point, scout)]:
-            rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
-            if rival.point.value < descent.point.value - max(1e-3, 100 * rival.slope.resolution):
-                descent = rival  # the history shows the move to it as one step
-                record(rival.point)
+        starts = list(map(likelihood.start, others))
+        for _ in range(_SEARCHES if equations.design.delays else 1):
+            before = descent
+            for x in [*starts, *_other_basins(likelihood, descent.point, scout)]:
+                rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
+                if rival.point.value < descent.point.value - max(
+                    1e-3, 100 * rival.slope.resolution
+                ):
+                    descent = rival  # the history shows the move to it as one step
+                    record(rival.point)
+            if descent is before:
+                break
+            starts = []
         if equations.design.dynamics.hidden_state:
             pilot = descent.point.solution
             tilt = Tilt.at(equations.design, equations.sample, pilot.theta, pilot.weighting)
@@ -71,15 +81,30 @@ def _scout(equations: NormalEquations) -> NormalEquations:
 
 
 def _best_candidate(equations: NormalEquations) -> Array:
-    """Return the theta that has the highest likelihood at a guess, scanning block by block."""
+    """Return the theta that has the highest likelihood at a guess.
+
+    The rates are scanned, then each delay. A rhythmic input lets a wrong rate favour a wrong delay,
+    so the delays are also scanned from a few of the other rates.
+    """
     design = equations.design
-    theta, count = design.parameters.lower, len(design.parameters.blocks)
-    likelihood = Likelihood(equations, theta)
-    for block in [*range(count)] * (2 if count > 1 else 1):
-        rows = design.scans(theta)[block]
-        states = (attempt(likelihood, likelihood.start(row)) for row in rows if len(rows) > 1)
-        theta = rows[np.argmin([np.inf if one is None else one.value for one in states] or 0)]
-    return theta
+    likelihood = Likelihood(equations, design.parameters.lower)
+
+    def value(theta: Array) -> float:
+        state = attempt(likelihood, likelihood.start(theta))
+        return np.inf if state is None else state.value
+
+    def scanned(theta: Array, blocks: Sequence[int]) -> Array:
+        for block in blocks:
+            rows = design.scans(theta)[block]
+            theta = min(rows, key=value) if len(rows) > 1 else rows[0]
+        return theta
+
+    first, delays = scanned(design.parameters.lower, [0]), range(1, len(design.parameters.blocks))
+    if not delays:
+        return first
+    rates = design.scans(first)[0]
+    starts = np.unique([first, *rates[[len(rates) // 4, len(rates) // 2]]], axis=0)
+    return scanned(min((scanned(theta, [*delays, 0]) for theta in starts), key=value), delays)
 
 
 def _challenge(
@@ -117,5 +142,8 @@ def _other_basins(likelihood: Likelihood, best: State, scout: NormalEquations) -
     places, heights = np.array(starts)[:, : design.parameters.size], np.array(values)
     near = np.abs(places[:, None] - places).max(axis=-1) < _NEIGHBOURHOOD
     dips = ~(near & (heights < heights[:, None])).any(axis=1)
-    dips &= heights < lowest + scout.dof / 4
-    return [starts[i] for i in np.argsort(heights) if i and dips[i]][:2]
+    # Between its starts, a delay's dip can be very much deeper than it seems.
+    dips &= (heights < lowest + scout.dof / 4) | (np.abs(places - places[0]) > 1e-9)[
+        :, design.n_rates :
+    ].any(axis=1)
+    return [starts[i] for i in np.argsort(heights) if i and dips[i]][: 2 + len(design.delays)]

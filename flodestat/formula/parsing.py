@@ -306,7 +306,10 @@ def _expression(
                 "coefficients, or const(I(x + z)) for arithmetic."
             )
     wrapping = unwrap(tree, words, shown)
-    taken = {*used, *(wrapping.words if wrapping else ())}
+    named = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    taken = (
+        {*used, *(word for word in wrapping.words if named.count(word) == 1)} if wrapping else used
+    )
     if wrapping and _PLACEHOLDER.search(f"{wrapping.delay} {wrapping.upto}"):
         raise ValueError(
             f"In {shown!r}, the delay must be one number for all trials, not a column."

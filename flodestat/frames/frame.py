@@ -159,8 +159,8 @@ class FunctionalDataFrame:
             the samples are kept, and time counts from the event.
         window : (float, float), optional
             Cut a trial around each event, such as ``(-1, 2)`` for 1 before it to 2 after, in the
-            clock's unit or in seconds for dates. Trials that the recording does not cover are
-            dropped and counted in a warning; the others keep their numbers.
+            clock's unit or in seconds for dates. Trials that the recording does not cover, or in
+            which it pauses, are dropped and counted in a warning; the others keep their numbers.
 
         Examples
         --------

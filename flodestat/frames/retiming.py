@@ -14,6 +14,8 @@ from flodestat.frames.events import read_events, read_window
 from flodestat.frames.table import Table, check_size, interpolate
 from flodestat.numerics.trials import Array
 
+_PAUSE = 10  # times the usual step, if that is also over a tenth of a trial
+
 
 def recording_to_long(
     frame: pd.DataFrame, events: Any, time: Any, n_points: int | None, window: Any
@@ -43,7 +45,19 @@ def recording_to_long(
     # An event on a sample includes it, however it was rounded.
     slack = max(1e-6 * steps.min(), 2 * np.spacing(np.abs(times).max()))
     first, stop = np.searchsorted(times, start - slack), np.searchsorted(times, end + slack)
-    kept = _usable(start, end, stop - first, times[[0, -1]], slack, window is not None)
+    pauses = np.flatnonzero(steps > max(_PAUSE * np.median(steps), np.median(end - start) / _PAUSE))
+    paused = np.searchsorted(times[pauses], end - slack) > np.searchsorted(
+        times[pauses + 1], start + slack
+    )
+    if window is None and n_points and paused.any():
+        warnings.warn(
+            f"The recording pauses during trial {listing(np.flatnonzero(paused))}, so `n_points` "
+            "draws a straight line there. Leave out those trials, or `n_points`.",
+            EstimationWarning,
+            stacklevel=3,
+        )
+    sizes = np.where(paused & (window is not None), 0, stop - first)
+    kept = _usable(start, end, sizes, times[[0, -1]], slack, window is not None)
     whole = Table(frame, (), time, {}, pd.Index([0]), np.array([0, len(times)]), order, times)
     if n_points is None:
         sizes = (stop - first)[kept]
@@ -51,6 +65,8 @@ def recording_to_long(
         trials = np.repeat(kept, sizes)
         rows = np.arange(len(trials)) + np.repeat(stop[kept] - np.cumsum(sizes), sizes)
         elapsed = times[rows] - zero[trials]
+        if window is not None:  # so that samples as far from their events get the same time
+            elapsed = elapsed.round(int(-np.log10(slack)))
         for exact in (0.0, low, high):
             elapsed[np.abs(elapsed - exact) <= slack] = exact
         columns = {name: frame[name].array.take(order[rows]) for name in frame.columns.drop(time)}
@@ -76,7 +92,7 @@ def _usable(start: Array, end: Array, sizes: Array, span: Array, slack: float, d
         "does not end after it starts. Put the events in order, or pass `window=`": end <= start,
         f"is not inside {recording}. Give events in the units of the time column, and drop those "
         "outside it": (start < span[0] - slack) | (end > span[1] + slack),
-        "holds fewer than two samples. Check the events' units": sizes < 2,
+        "holds fewer than two samples, or a pause. Check the events' units": sizes < 2,
     }
     lost = np.any(list(faults.values()), axis=0)
     for fault, wrong in faults.items():

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flodestat.fitting.predictor import Predictor
 from flodestat.frames.cleaning import counted, show
 from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
@@ -83,9 +84,9 @@ def _outliers(fit: Fit) -> Iterator[str]:
     predictor = replace(fit.predictor.without_carry_over(), start=rest)
     noise = math.sqrt(fit.estimate.scale) * fit.scaling.response_spread
 
-    def spikes(rows: slice) -> Array:
+    def spikes(rows: slice, by: Predictor = predictor) -> Array:
         # Not the residuals: a trial's own start and curve would absorb a spike at either end.
-        return _from_neighbours(trials.response[rows] - predictor.take(rows).expected())
+        return _from_neighbours(trials.response[rows] - by.take(rows).expected())
 
     chunks = list(_chunks(trials.response))
     some = spikes(slice(None, None, len(chunks)))
@@ -102,7 +103,9 @@ def _outliers(fit: Fit) -> Iterator[str]:
     found: list[tuple[float, int, int]] = []
     for rows in chunks:
         sizes = some if len(chunks) == 1 else spikes(rows)
-        trial, node = np.nonzero(far(sizes))
+        # From rest, the decay of a trial's start is left, and across a gap it looks like a spike.
+        started = spikes(rows, replace(predictor, start=None))
+        trial, node = np.nonzero(far(sizes) & far(started))
         found += zip(sizes[trial, node], trial + rows.start, node, strict=True)
     if sum(size**2 for size, *_ in found) > _HARMFUL * noise**2 * fit.estimate.dof:
         worst = "; ".join(

@@ -24,7 +24,8 @@ def timings(encoder: Encoder, model: str, words: Collection[str]) -> Iterator[Ti
     """Yield the timing of each column that has one, for a model that takes these words."""
     limits: dict[str, float] = {}
     for index, column in enumerate(encoder.columns):
-        if (wrapping := column.wrapping) is None:
+        # Coding an interaction can give its term a column of the other factor alone.
+        if (wrapping := column.wrapping) is None or encoder.trials.columns[index].shape[1] == 1:
             continue
         if foreign := sorted(wrapping.words - set(words)):
             raise UnsupportedError(

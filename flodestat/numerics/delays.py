@@ -9,7 +9,7 @@ import numpy as np
 from flodestat.numerics.ode import Integrator
 from flodestat.numerics.trials import Array
 
-_SLACK = 1e-9  # of times on [0, 1]
+_SLACK = 0.03  # of a typical step: a held value this soon to come has come, for times are rounded
 _DENSE_POINTS = 100
 
 
@@ -20,15 +20,19 @@ class Earlier:
     near a node, and takes out the corner at which an optimiser of the delay would stall.
     """
 
-    def __init__(self, time: Array, delay: float, rounding: float = 0.0) -> None:
+    def __init__(self, time: Array, delay: float, step: float, rounding: float) -> None:
         (rows, nodes), wanted = time.shape, np.maximum(time - delay, time[:, :1])
         apart = (3.0 + np.ptp(time)) * np.arange(rows)[
             :, None
         ]  # so that all rows can be searched at once
-        found = np.searchsorted((time + apart).ravel(), wanted + apart + _SLACK)
-        self.node = found - 1 - nodes * np.arange(rows)[:, None]
+        exact, self.node = (
+            np.searchsorted((time + apart).ravel(), wanted + apart + slack)
+            - 1
+            - nodes * np.arange(rows)[:, None]
+            for slack in (1e-9, _SLACK * min(step, delay) + 1e-9)
+        )
         last = np.maximum((time < time[:, -1:]).sum(axis=1, keepdims=True) - 1, 0)
-        self.step = np.minimum(self.node, last)
+        self.step = np.minimum(exact, last)
         self.covered = wanted - np.take_along_axis(time, self.step, 1)
         widths = np.diff(time, append=time[:, -1:])
         self.lengths, self._rounding = np.take_along_axis(widths, self.step, 1), rounding

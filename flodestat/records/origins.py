@@ -21,10 +21,16 @@ def read_origins(spec: Spec, dataset: Dataset, given: Any) -> Array:
         return np.full((count, 1), np.inf)
     if isinstance(given, Mapping | pd.Series):
         given = dataset.by_trial("given", pd.Series(given)).array
-    if isinstance(given, str | bool) or np.shape(given) not in ((), (count,)):
+    given = given.item() if isinstance(given, np.ndarray) and not given.ndim else given
+    unusable = isinstance(given, str | bool) or np.shape(given) not in ((), (count,))
+    if (
+        unusable
+        or pd.Series(given, range(count)).isin([np.inf, -np.inf]).any()
+        or np.any(pd.isna(given))
+    ):
         raise ValueError(
             f"`given` must be a time, one for each of the {count} trials (best as a Series by id), "
-            f'or "all", not {given!r}.'
+            f'or "all", and none may be missing; got {given!r:.60}.'
         )
     try:
         times = encoder.times(given)

@@ -45,7 +45,10 @@ def pairs(spec: Spec, factor: str) -> dict[str, Array]:
     for raw, levels in frame.levels.items():
         codes = frame.inputs[raw]
         first = np.unique(codes, return_index=True)[1]
-        for term, columns in spec.terms.items():
+        # The factor's own term comes before any that wraps it, such as direct(factor).
+        for term, columns in sorted(
+            spec.terms.items(), key=lambda one: (one[0] != factor, len(one[0]))
+        ):
             values = [spec.trials.columns[p] for p in columns]
             if factor not in (raw, term) or raw not in term:
                 continue

@@ -44,8 +44,9 @@ class Timing:
     estimated: bool
 
     def starts(self, step: float) -> Array:
-        """Return delays among which to look for a start: about one a sample."""
-        return np.linspace(0.0, self.delay, 1 + min(math.ceil(self.delay / step), _MOST_STARTS))
+        """Return delays among which to look for a start: about two a sample."""
+        count = min(math.ceil(2 * self.delay / step - 1e-6), _MOST_STARTS)
+        return np.linspace(0.0, self.delay, 1 + max(count, 1))
 
     def block(self, step: float) -> Block:
         """Return the estimated delay as a parameter, in units of just over a start's distance."""
@@ -58,7 +59,7 @@ class Action:
 
     def __init__(self, timing: Timing, delay: float, flow: Flow, step: float) -> None:
         self.direct, self._held, self._flow = timing.direct, timing.held, flow
-        self._earlier = Earlier(flow.grid.time, delay, _ROUNDING * step * timing.estimated)
+        self._earlier = Earlier(flow.grid.time, delay, step, _ROUNDING * step * timing.estimated)
         self._postponed = None
         if isinstance(flow.operator, Integrator) and not timing.direct:
             system = flow.dynamics.system(flow.rates)
@@ -78,6 +79,8 @@ class Action:
         flow, first = self._flow, values[:, :1]
         if self._postponed is None:
             return self.at_nodes(curve, values)
+        if flow.grid.time.shape[1] == 1:
+            return np.zeros((curve.size, *values.shape))
         shapes, changes = curve.shapes(self._late), values - first
         ends = changes[:, :-1] if self._held else changes[:, 1:]
         late = self._postponed(shapes[..., :-1] * changes[:, :-1], shapes[..., 1:] * ends, state)

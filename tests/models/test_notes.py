@@ -163,3 +163,12 @@ def test_an_input_that_differs_only_in_size_cannot_determine_alpha(shape):
     frame = BASE.assign(z=(shape * (BASE.trial % 3)).round(5))
     assert noted("differ between trials only in size", "y ~ z", frame).alpha_from == "likelihood"
     assert quietly(fs.flode("y ~ x + z", frame).fit).alpha_from == "inputs"
+
+
+def test_a_start_that_decays_across_a_gap_is_no_outlier():
+    options = {"alpha": 8.0, "noise_sd": 0.005, "trial_sd": 0.01, "input_splines": 6}
+    frame = fs.simulation.simulate_flode(
+        60, 16, rng=0, coef={"x": 10, "Intercept": 0}, **options
+    ).data.to_frame()
+    frame["y"] = frame.y.mask(np.random.default_rng(1).random(len(frame)) < 0.2)
+    assert "outlier" not in " ".join(quietly(fs.flode("y ~ x", frame, n_basis=6).fit).notes)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 
 import flodestat as fs
 from oracle import Dense
@@ -295,3 +296,41 @@ def test_the_published_method_and_the_tensors_refuse_what_they_lack():
         fs.flode("y ~ held(x)", LATE).fit("published")
     with pytest.raises(ValueError, match="Write them in"):
         fs.flode("y ~ lag(x)", LATE).design(4)
+
+
+@pytest.mark.parametrize(("delay", "seed"), [(0.106, 2), (0.068, 1), (0.2, 0)])
+def test_a_rhythmic_input_does_not_end_half_a_period_off(delay, seed):
+    rng, time, fine = np.random.default_rng(seed), np.linspace(0, 1, 30), np.linspace(0, 1, 581)
+    x = np.sin(12 * np.pi * time + rng.uniform(0, 6.3, (30, 1))) * rng.uniform(0.5, 2, (30, 1))
+    x += 0.15 * rng.normal(size=x.shape)
+    force = 20 * np.array([np.interp(fine - fine[1] / 2 - delay, time, row) for row in x])
+    kept = np.exp(-4 * fine[1])
+    y = lfilter([(1 - kept) / 4], [1, -kept], force + rng.normal(size=(30, 1)))[:, ::20]
+    y += rng.normal(size=(30, 1)) * np.exp(-4 * time) + 0.05 * rng.normal(size=y.shape)
+    res = fit(
+        "y ~ lag(x)", fs.FunctionalDataFrame.from_arrays({"y": y, "x": x}, time), n_basis=None
+    )
+    assert_allclose(res.params["lag[x]"], delay, atol=0.002)
+
+
+@pytest.mark.parametrize("rounded", [lambda t: t.round(3), np.float32, lambda t: t + 1.7e9])
+def test_a_held_input_is_read_at_the_right_sample_of_rounded_times(rounded):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 30))
+    y = 2 * x[:, np.maximum(np.arange(30) - 2, 0)] + 0.1 * rng.normal(size=x.shape)
+    data = fs.FunctionalDataFrame.from_arrays({"y": y, "x": x}, rounded(np.arange(30) / 30))
+    assert_allclose(fit("y ~ const(lag(held(x), 2 / 30))", data, fs.fconc).params.iloc[-1], 2, 0.01)
+
+
+def test_a_factor_in_time_keeps_its_own_contrasts_and_interactions():
+    frame = LATE.assign(phase=np.where(LATE.x > 0, "up", "down"), side=LATE.trial % 2 == 0)
+    res = fit("y ~ direct(phase) + phase", frame, n_basis=5)
+    assert_close(res.pairwise("phase").estimate, res.coef()["phase[T.up]"])
+    one, other = (fit(f"y ~ {lead}held(phase):side", frame, n_basis=5) for lead in ("", "side + "))
+    assert_close(one.predict(), other.predict(), 1e-4)
+
+
+def test_a_single_row_and_a_delay_named_lag(lagged):
+    assert_allclose(lagged.predict(LATE.iloc[:1]), LATE.y.iloc[0])
+    named = fs.flode("y ~ lag(x, lag)", LATE, n_basis=8, eval_env={"lag": 0.06}).fit()
+    assert_close(named.params, fit("y ~ lag(x, 0.06)").params)
