@@ -180,11 +180,11 @@ def _agreement(model: Candidate, equal: Candidate) -> float | None:
     """
     design, sample, count = model[1].design, model[1].about.sample, model[1].n_theta
     tested = count if equal[0].theta_from == "inputs" else 0
+    if not design.parameters.size or not tested + len(_varying(sample)):
+        return None
     averages = np.zeros((len(_varying(sample)), count + design.size))
     for row, column in zip(averages, _varying(sample), strict=True):
         row[model[1].slices[column]] = _average(design, sample, column)
-    if not design.parameters.size or not tested + len(averages):
-        return None
     values, changes, roots = [], [], []
     for estimate, linear in (model, equal):
         slopes = design.parameters.slopes(estimate.theta)[:tested, None]

@@ -66,14 +66,18 @@ class NormalEquations:
         self.design, self.sample = design, sample
         found = sources_for(design, sample.batches, anchored)
         self._levels, self.innermost, self.sources = zip(*found, strict=True)
+        self._last: tuple[bytes, tuple[Weighed, ...]] | None = None
         self.floor = SCALE_FLOOR * sample.observations
         flat = design.dynamics.order * sample.trials + (~design.penalties.any(axis=0)).sum()
         self.dof = max(float(sample.observations - flat), 1.0)
 
     def solve(self, theta: Array, weighting: Weighting, penalty: Array) -> Solution:
         """Solve for the coefficients."""
-        shares = tuple(source.weigh(theta, weighting) for source in self.sources)
-        return self._combine(theta, weighting, penalty, shares)
+        held = theta if weighting.theta is None else weighting.theta
+        key = np.concatenate([theta, held, weighting.precision]).tobytes()
+        if self._last is None or self._last[0] != key:  # the penalties do not reach the trials
+            self._last = key, tuple(source.weigh(theta, weighting) for source in self.sources)
+        return self._combine(theta, weighting, penalty, self._last[1])
 
     def _neighbours(self, solution: Solution) -> Callable[..., Solution]:
         """Return a function that solves again with some parameters moved by a difference step.

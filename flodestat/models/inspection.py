@@ -10,6 +10,7 @@ import numpy as np
 
 from flodestat.fitting.predictor import Predictor
 from flodestat.frames.cleaning import counted, show
+from flodestat.numerics.delays import picked
 from flodestat.numerics.linalg import total
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
@@ -121,15 +122,20 @@ def _outliers(fit: Fit) -> Iterator[str]:
 
 def _from_neighbours(values: Array) -> Array:
     """Return each value's distance from the median of the four nearest that are not NaN."""
-    order = np.argsort(np.isnan(values), axis=1, kind="stable")
-    packed, place = np.take_along_axis(values, order, 1), np.arange(values.shape[1])
-    last = (~np.isnan(values)).sum(axis=1, keepdims=True) - 1
+    gaps = np.isnan(values)
+    order = (
+        np.argsort(gaps, axis=1, kind="stable") if gaps.any() else np.arange(values.shape[1])[None]
+    )
+    packed, place = picked(values, order), np.arange(values.shape[1])
+    last = (~gaps[: len(order)]).sum(axis=1, keepdims=True) - 1
     first = np.clip(place - 2, 0, np.maximum(last - 4, 0))
-    near = [np.minimum(first + k + (first + k >= place), last) for k in range(4)]
-    middle = np.sort([np.take_along_axis(packed, one, 1) for one in near], axis=0)[1:3].mean(axis=0)
-    result = np.empty_like(values)
-    np.put_along_axis(result, order, np.abs(packed - middle), 1)
-    return result
+    a, b, c, d = (
+        picked(packed, np.minimum(first + k + (first + k >= place), last)) for k in range(4)
+    )
+    middle = np.maximum(np.minimum(a, b), np.minimum(c, d)) + np.minimum(
+        np.maximum(a, b), np.maximum(c, d)
+    )
+    return picked(np.abs(packed - middle / 2), order.argsort(axis=1))
 
 
 def _spread(sizes: Array) -> Array:

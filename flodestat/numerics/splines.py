@@ -26,14 +26,19 @@ def spline(coefficients: Array) -> BSpline:
 
 def basis(time: Array, size: int) -> Array:
     """Evaluate every basis function; the result has one more axis than `time`."""
-    return spline(np.eye(size))(time)
+    return _all(size)(time)
+
+
+@lru_cache(maxsize=32)
+def _all(size: int) -> BSpline:
+    return spline(np.eye(size))
 
 
 def sparse_basis(time: Array, size: int) -> csr_array:
     """Evaluate every basis function at a long vector of times, as a sparse matrix."""
     if not len(time):
         return csr_array((0, size))
-    return BSpline.design_matrix(time, spline(np.zeros(size)).t, DEGREE)
+    return BSpline.design_matrix(time, _all(size).t, DEGREE)
 
 
 @lru_cache(maxsize=32)
@@ -45,7 +50,7 @@ def cell_products(size: int, derivative: int) -> Array:
     edges = breakpoints(size)
     nodes, weights = np.polynomial.legendre.leggauss(DEGREE + 1)
     half = (edges[1] - edges[0]) / 2
-    values = spline(np.eye(size))(edges[:-1, None] + half * (nodes + 1), nu=derivative)
+    values = _all(size)(edges[:-1, None] + half * (nodes + 1), nu=derivative)
     return np.einsum("cqk,q,cql->ckl", values, half * weights, values)
 
 
