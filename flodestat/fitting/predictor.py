@@ -236,15 +236,16 @@ class Predictor:
             start = None if self.start is None else self.start[batch.unit]
             gradient = np.concatenate([gradient, carry.stack(flow, batch, start)])
         effects = flow.operator(design.effect_forcing(flow))
-        if self.start is None and design.dynamics.order:
-            # A prediction from the first responses is spared whatever had been done to them.
+        if self.start is None and self.known is None and design.dynamics.order:
+            # A prediction from the first responses is spared whatever had been done to them. A
+            # forecast's posterior sees to that itself.
             free = transitions(flow)[:, :, 0].swapaxes(1, 2)
             effects = np.broadcast_to(effects, (len(effects), *batch.observed.shape))
             gradient, effects = (
                 stack - per_trial(free, flow.anchored.coefficients(stack))
                 for stack in (gradient, effects)
             )
-        elif design.timings and design.dynamics.order:
+        elif self.start is not None and design.timings and design.dynamics.order:
             gradient = gradient - gradient[..., :1] * transitions(flow)[:, :, 0, 0]
         for index, (*pair, width) in enumerate(design.parameters.around(estimate.theta)):
             if design.parameters.affecting(batch.level)[index]:

@@ -199,7 +199,7 @@ class Posterior:
     def mean(self, stack: Array) -> Array:
         """Return the expected deviation at every node, for each of a stack of known ones."""
         scores = self._each(np.where(self._known, stack, 0.0), self._read.swapaxes(1, 2))
-        return self._each(self._each(scores, self._root.swapaxes(1, 2) @ self._root), self._basis)
+        return self._each(scores, self._root.swapaxes(1, 2) @ (self._root @ self._basis))
 
     def variance(self, calibrated: bool) -> Array:
         """Return the variance of a response about that mean."""
