@@ -1,29 +1,36 @@
 """Models for repeated trajectories driven by measured inputs.
 
 The names in ``__all__`` are the public interface. The subpackages that they come from are not.
+Each name is imported on first use, so that a program loads only what it needs.
 """
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from flodestat import datasets
 from flodestat._version import __version__
-from flodestat.files.reading import read_csv
-from flodestat.files.recording import read_recording
-from flodestat.frames.frame import FunctionalDataFrame
-from flodestat.models.comparison import compare
-from flodestat.models.fconc import FConc
-from flodestat.models.fhist import FHist
-from flodestat.models.flode import Flode
-from flodestat.results.results import load
 
 if TYPE_CHECKING:
-    from flodestat import metrics, simulation
+    from flodestat import datasets, metrics, simulation
+    from flodestat.files.reading import read_csv
+    from flodestat.files.recording import read_recording
+    from flodestat.frames.frame import FunctionalDataFrame
+    from flodestat.models.comparison import compare
+    from flodestat.models.fconc import FConc, fconc
+    from flodestat.models.fhist import FHist, fhist
+    from flodestat.models.flode import Flode, flode
+    from flodestat.results.results import load
 
-flode = Flode.from_formula
-fhist = FHist.from_formula
-fconc = FConc.from_formula
+_HOMES = {
+    "read_csv": "files.reading",
+    "read_recording": "files.recording",
+    "FunctionalDataFrame": "frames.frame",
+    "compare": "models.comparison",
+    "load": "results.results",
+    **{
+        name: f"models.{name.lower()}"
+        for name in ("Flode", "FHist", "FConc", "flode", "fhist", "fconc")
+    },
+}
 
 __all__ = [
     "FConc",
@@ -44,11 +51,11 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Import on first use the modules that a fit does not need, since they are slow to load."""
-    if name in ("metrics", "simulation"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +96,10 @@ def _best_candidate(equations: NormalEquations) -> Array:
     def scanned(theta: Array, blocks: Sequence[int]) -> Array:
         for block in blocks:
             rows = design.scans(theta)[block]
-            theta = min(rows, key=value) if len(rows) > 1 else rows[0]
+            ladder = not block and design.dynamics.order == 1 and not design.delays
+            theta = rows[
+                _lowest(map(value, rows), 2 if ladder else len(rows)) if rows[1:].size else 0
+            ]
         return theta
 
     first, delays = scanned(design.parameters.lower, [0]), range(1, len(design.parameters.blocks))
@@ -105,6 +108,19 @@ def _best_candidate(equations: NormalEquations) -> Array:
     rates = design.scans(first)[0]
     starts = np.unique([first, *rates[[len(rates) // 4, len(rates) // 2]]], axis=0)
     return scanned(min((scanned(theta, [*delays, 0]) for theta in starts), key=value), delays)
+
+
+def _lowest(values: Iterable[float], patience: int) -> int:
+    """Return the place of the lowest value, giving up after so many that are higher.
+
+    What lies further on is scanned for other modes later.
+    """
+    seen: list[float] = []
+    for value in values:
+        seen.append(value)
+        if len(seen) - 1 - np.argmin(seen) >= patience and np.isfinite(min(seen)):
+            break
+    return int(np.argmin(seen))
 
 
 def _challenge(

@@ -81,3 +81,6 @@ class FConc(Model):
         )
         model._specify(table, Static(), n_basis, random_effects, initial=initial)
         return model
+
+
+fconc = FConc.from_formula

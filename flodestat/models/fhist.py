@@ -111,3 +111,6 @@ class FHist(Model):
             )
         surface = partial(Surface.smooth, max_lag=lag / span)
         self._specify(table, Static(), n_basis, random_effects, input_term=surface, initial=initial)
+
+
+fhist = FHist.from_formula

@@ -151,3 +151,6 @@ class Flode(Model):
         DesignTensors
         """
         return design_tensors(self._spec, self._spec.read_theta("alpha", alpha))
+
+
+flode = Flode.from_formula

@@ -73,7 +73,7 @@ class Descent(Generic[P]):
 # When no step helps although this much gain is still predicted, the fit has really failed.
 # A smaller prediction comes from a flat direction, in which the Hessian is only approximate.
 _UNRESOLVED = 0.02
-_PATIENCE = 10  # iterations
+_PATIENCE = 10  # iterations, after which slow progress calls for the careful Hessian
 
 
 def minimise(
@@ -87,10 +87,12 @@ def minimise(
     point = criterion.at(np.clip(start, criterion.lower, criterion.upper))
     record(point)
     previous, boost = np.zeros(len(start)), np.ones(len(start))
+    gains, careful = [np.inf, np.inf], False
     for iteration in range(maxiter + 1):
-        slope = criterion.slope(point, careful=iteration >= _PATIENCE)
+        careful |= iteration >= _PATIENCE and gains[-1] > gains[-2] / 10
+        slope = criterion.slope(point, careful=careful)
         step = newton_step(criterion, point.x, slope, negligible=tol / 10)
-        gain = -0.5 * slope.gradient @ step
+        gains.append(gain := float(-0.5 * slope.gradient @ step))
         # Far out on a plateau the gradient is tiny, but negative curvature gives it away.
         escaping = (np.diag(slope.hessian) < 0) & (np.abs(step) > 0.5)
         arrived = bool(gain < max(tol, slope.resolution))

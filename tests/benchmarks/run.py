@@ -6,6 +6,7 @@ a solve: ``numpy.linalg.lstsq`` on a 5,000 x 40 design, on one thread.
 
 import argparse
 import importlib.util
+import os
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,11 +38,11 @@ def seconds(function, repeats=7):
     return min(times)
 
 
-@cache
 def solve():
+    """Time the unit anew, beside each row, since the machine's speed drifts."""
     design = np.random.default_rng(0).normal(size=(5000, 41))
     with threadpool_limits(1):
-        return seconds(lambda: np.linalg.lstsq(design[:, 1:], design[:, 0], rcond=None), 200)
+        return seconds(lambda: np.linalg.lstsq(design[:, 1:], design[:, 0], rcond=None), 50)
 
 
 def report(work, taken, remark=""):
@@ -174,10 +175,19 @@ def in_r(model, train, test):
 
 
 def start_up():
-    programs = "import flodestat", "import pandas, patsy, scipy.linalg, scipy.interpolate"
-    runs = [partial(subprocess.run, [sys.executable, "-c", one], check=True) for one in programs]
-    ours, theirs = np.min([[seconds(run, 1) for run in runs] for _ in range(7)], axis=0)
-    report("import flodestat", ours, f"{ours / theirs:.2f} times its main dependencies")
+    """Time the import of all that a fit needs, from cached bytecode as after an installation."""
+    programs = (
+        "from flodestat import flode",
+        "import pandas, patsy, scipy.linalg, scipy.interpolate",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cached = {**os.environ, "PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        runs = [
+            partial(subprocess.run, [sys.executable, "-c", one], check=True, env=cached)
+            for one in programs
+        ]
+        ours, theirs = np.min([[seconds(run, 1) for run in runs] for _ in range(8)], axis=0)
+    report(programs[0], ours, f"{ours / theirs:.2f} times its main dependencies")
 
 
 def growth(sizes):
