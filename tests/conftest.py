@@ -1,12 +1,23 @@
+import gc
+from concurrent.futures import ThreadPoolExecutor
+
 import matplotlib
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import flodestat as fs
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Keep workers from fighting over cores, and the collector from rereading every module."""
+    with ThreadPoolExecutor(1) as setter:  # it ends, so that it does not own the limit
+        setter.submit(threadpool_limits, 1).result()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

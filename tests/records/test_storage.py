@@ -40,17 +40,18 @@ def test_a_copy_does_all_that_the_original_did(tmp_path, name):
     res, new = quietly(FITS[name]), FRAME[FRAME.trial == 5]
     res.save(tmp_path / "fit")
     assert os.listdir(tmp_path) == ["fit"]
+
+    def answers(one):
+        bands, table = one.conf_band(simultaneous=True).iloc[:, 1:], one.get_prediction(new)
+        draws = one.bootstrap(2, rng=0).draws
+        return bands, table.summary_frame(), one.fittedvalues, one.fit_history, draws
+
+    expected = answers(res)
     for other in (fs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
         assert str(other.summary()) == str(res.summary())
-        for call in (
-            lambda r: r.conf_band(simultaneous=True).iloc[:, 1:],
-            lambda r: r.get_prediction(new).summary_frame(),
-            lambda r: r.fittedvalues,
-            lambda r: r.fit_history,
-            lambda r: r.bootstrap(2, rng=0).draws,
-        ):
-            assert call(other).index.equals(call(res).index)
-            assert_close(call(other), call(res), 1e-9)
+        for found, original in zip(answers(other), expected, strict=True):
+            assert found.index.equals(original.index)
+            assert_close(found, original, 1e-9)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.flodestat")), ids=lambda path: path.stem)
