@@ -7,6 +7,9 @@ Each name is imported on first use, so that a program loads only what it needs.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+# This puts statsmodels' own warning filters first. Imported later, it would undo the user's.
+import statsmodels.tools.sm_exceptions  # noqa: F401
+
 from flodestat._version import __version__
 
 if TYPE_CHECKING:
