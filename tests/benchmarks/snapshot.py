@@ -55,6 +55,17 @@ def cases():
                 "cov_type": "model",
             },
         )
+    nested = plain.assign(day=plain.trial % 2)
+    late = simulated(48, 30, delay=0.05, direct=1.0, input_splines=10)
+    for name, model in {
+        "subjects": fs.flode("y ~ x + (1 + x | mouse)", gaps, n_basis=8),
+        "sessions": fs.fconc("y ~ x + (1 | mouse/day)", nested, n_basis=8),
+        "timings": fs.flode("y ~ lag(x) + direct(x)", late),
+        "timings with gaps": fs.flode("y ~ lag(held(x), 0.05)", gaps),
+        "late fconc": fs.fconc("y ~ lag(x, upto=0.1)", late),
+        "arrays": fs.Flode(*(plain[c].to_numpy().reshape(48, 30) for c in "yx"), plain.time[:30]),
+    }.items():
+        yield name, model, {}
     yield "fixed", fs.flode("y ~ x", units), {"fixed_alpha": 0.1}
     yield "published", fs.flode("y ~ x", units), {"method": "published"}
     yield "long", fs.flode("y ~ x", simulated(20, 700)), {}
@@ -75,6 +86,7 @@ def figures(model, options):
     found["draws"] = res.bootstrap(3, rng=0).draws
     found["paper's draws"] = res.bootstrap(2, refit_alpha=False, rng=0).draws
     found["held out"] = model.cross_validate(2, rng=0, **options).predictions
+    found["forecast"] = res.get_prediction(given=res.coef().index[10]).summary_frame()
     found["summary"] = str(res.summary())
     return found
 
