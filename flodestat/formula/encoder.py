@@ -20,18 +20,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flodestat._arguments import choice
 from flodestat.formula.bars import Bar
 from flodestat.formula.columns import Coding, Column, learn
 from flodestat.formula.dataset import Dataset, freeze
 from flodestat.formula.factors import find_names, recoding
 from flodestat.formula.gaps import Repairs
-from flodestat.formula.labels import (
-    Labels,
-    extend_labels,
-    grouping_label,
-    match_labels,
-    read_labels,
-)
+from flodestat.formula.labels import grouping_label, match_labels, read_labels
 from flodestat.formula.model_frame import ModelFrame, read_frame
 from flodestat.formula.parsing import parse
 from flodestat.formula.widths import check_width, fewest_curves
@@ -57,14 +52,13 @@ class Encoder:
         The design's columns, in the order of `Trials.columns`.
     units : dict
         Units by column, where known.
-    labels : dict of Labels
-        The training trials' labels, whose levels new data are held to.
     from_arrays : bool
         Whether the model was given arrays, and so takes them as new data too.
     mentioned : tuple of str
         The names in the formula that are columns.
-    training, trials : ModelFrame, Trials
-        The training trials' raw columns, and what the formula made of them.
+    training, dataset : ModelFrame, Dataset
+        The training trials' raw columns, and what the formula made of them. New data are held to
+        the levels of both.
     functions : dict
         The functions, modules and constants that the formula takes from the caller's scope.
     words : tuple of str
@@ -79,11 +73,10 @@ class Encoder:
     time: str
     columns: tuple[Column, ...]
     units: dict[str, str]
-    labels: dict[str, Labels] = field(repr=False)
     from_arrays: bool = field(repr=False)
     mentioned: tuple[str, ...] = field(repr=False)
     training: ModelFrame = field(repr=False)
-    trials: Trials = field(repr=False)
+    dataset: Dataset = field(repr=False)
     functions: dict[str, Any] = field(repr=False)
     words: tuple[str, ...] = field(repr=False)
     bars: tuple[Bar, ...] = field(default=(), repr=False)
@@ -115,6 +108,11 @@ class Encoder:
     def time_range(self) -> tuple[float, float]:
         """The first and last time of the training trials."""
         return self.training.axis.start, self.training.axis.end
+
+    @property
+    def span(self) -> float:
+        """The length of that range."""
+        return self.training.axis.end - self.training.axis.start
 
     @property
     def grid(self) -> Array | None:
@@ -179,15 +177,16 @@ class Encoder:
             table = replace(table, stamps=table.stamps + shift)
         repairs, coding = Repairs(), self._coding or self._relearn(scope)
         like = replace(self.training, axis=replace(self.training.axis, bounded=bounded))
-        curves = sum(values.shape[1] > 1 for values in self.trials.columns)
+        curves = sum(values.shape[1] > 1 for values in self.dataset.trials.columns)
         frame = read_frame(table, like, str(self.time), coding.held, lambda *_: curves, repairs)
-        response, columns = coding.apply(frame)
-        trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
-        coded = {name: match_labels(table, name, self.labels[name]) for name in labels}
+        fitted = self.dataset.labels
+        coded = {name: match_labels(table, name, fitted[name]) for name in labels}
         for column, needed in groupings.items():
             if needed or column in table.names:
                 key = grouping_label(column)
-                coded[key] = extend_labels(table, key, self.labels[key])
+                coded[key] = match_labels(table, key, fitted[key], extend=True)
+        response, columns = coding.apply(frame)
+        trials = Trials(frame.time, response, tuple(columns[name] for name in names), frame.length)
         index = table.frame.index.copy(deep=True)
         return Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells)
 
@@ -199,7 +198,8 @@ class Encoder:
                 known[name] = importlib.import_module(packed) if module else pickle.loads(packed)
         formula = parse(self.formula, self.mentioned, self.words)
         functions = find_names(formula, {**known, **self.functions}, self.mentioned)
-        fitted = {c.name: old for c, old in zip(self.columns, self.trials.columns, strict=True)}
+        trials = self.dataset.trials
+        fitted = {c.name: old for c, old in zip(self.columns, trials.columns, strict=True)}
         for former in ({}, {"C": recoding}):
             coding, response, columns = learn(formula, functions | former, self.training)
             if len(columns) == len(fitted) and not self.from_arrays:
@@ -209,7 +209,7 @@ class Encoder:
                 columns = dict(zip(fitted, columns.values(), strict=True))
             changed = fitted.keys() ^ columns.keys()
             changed = changed or {name for name in fitted if not _same(columns[name], fitted[name])}
-            if not _same(response, self.trials.response):
+            if not _same(response, trials.response):
                 changed.add(self.response)
             if not changed:
                 self.functions, self._coding = functions, coding
@@ -236,7 +236,7 @@ def prepare(
     labels: Mapping[str, Any] = {},
     missing: str = "drop",
     scope: Mapping[str, Any] = {},
-) -> tuple[Encoder, Dataset]:
+) -> Encoder:
     """Evaluate a formula on the trials of a table.
 
     Parameters
@@ -265,7 +265,7 @@ def prepare(
 
 def prepare_arrays(
     endog: Any, exog: Any, time: Any, *, labels: Mapping[str, Any] = {}, missing: str = "drop"
-) -> tuple[Encoder, Dataset]:
+) -> Encoder:
     """Prepare an N x J response and N x J x P inputs, at times of shape (J,) or (N, J).
 
     No intercept is added. A column of ones is named ``Intercept``, the others ``x1``, ``x2`` and
@@ -288,9 +288,8 @@ def _prepare(
     scope: Mapping[str, Any],
     ids_seen: bool,
     order: tuple[str, ...] | None = None,
-) -> tuple[Encoder, Dataset]:
-    if missing not in ("drop", "raise"):
-        raise ValueError(f'`missing` must be "drop" or "raise", not {missing!r}.')
+) -> Encoder:
+    repairs = Repairs(strict=choice("missing", missing, ("drop", "raise")) == "raise")
     available = list(table.names)
     words = tuple(w for w in WORDS if not callable(scope.get(w)))
     formula = parse(text, available, words)
@@ -301,7 +300,6 @@ def _prepare(
             f"The response {name!r} is also an input, or is the time, so it would explain itself. "
             "Remove it from the right-hand side, or choose another response."
         )
-    repairs = Repairs(strict=missing == "raise")
     curves = partial(fewest_curves, formula, functions)
     frame = read_frame(table, formula, str(table.time), formula.held, curves, repairs)
     coding, response, values = learn(formula, functions, frame)
@@ -312,29 +310,27 @@ def _prepare(
         )
     columns = {column.name: column for column in coding.products}
     names = order or tuple(columns)
-    trials = Trials(frame.time, response, tuple(values[name] for name in names), frame.length)
     labels = {**labels, **{grouping_label(c): c for bar in formula.bars for c in bar.columns}}
     coded = {
         argument: read_labels(table, argument, given, frame.ids, ids_seen)
         for argument, given in labels.items()
         if given is not None
     }
-    encoder = Encoder(
+    trials = Trials(frame.time, response, tuple(values[name] for name in names), frame.length)
+    index = table.frame.index.copy(deep=True)
+    return Encoder(
         formula=text,
         response=name,
         trial=table.trial,
         time=table.time,
         columns=tuple(columns[name] for name in names),
         units={str(column): str(unit) for column, unit in table.units.items()},
-        labels=dict(coded),
         from_arrays=order is not None,
         mentioned=formula.columns,
         training=frame,
-        trials=trials,
+        dataset=Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells),
         functions=functions,
         words=words,
         bars=formula.bars,
         _coding=coding,
     )
-    index = table.frame.index.copy(deep=True)
-    return encoder, Dataset(trials, frame.ids, coded, tuple(repairs.notes), index, frame.cells)

@@ -104,39 +104,35 @@ def _spread(table: Table, argument: str, given: Any, ids_seen: bool) -> pd.Serie
     return pd.Series(column.array.take(owners), name=column.name)
 
 
-def match_labels(table: Table, argument: str, fitted: Labels) -> Labels:
-    """Code new trials against a fit's levels."""
+def match_labels(table: Table, argument: str, fitted: Labels, extend: bool = False) -> Labels:
+    """Code new trials against a fit's levels. With `extend`, new levels come after those."""
     if fitted.name not in table.names:
+        absent = not_a_column(fitted.name, table.names)
         raise ValueError(
-            f"The fit has `{argument}`, so each new trial needs its level in a column "
-            f"{fitted.name!r}, but {not_a_column(fitted.name, table.names)}"
+            f"The fit has curves for each {fitted.name!r}, but {absent} Add it, or pass "
+            "use_groups=False for the population's curves."
+            if extend
+            else f"The fit has `{argument}`, so each new trial needs its level in a column "
+            f"{fitted.name!r}, but {absent}"
         )
-    new = read_labels(table, argument, table.names[fitted.name], table.ids, True)
+    new, levels = (
+        read_labels(table, argument, table.names[fitted.name], table.ids, True),
+        fitted.levels,
+    )
+    if extend:
+        levels = pd.Index(list(dict.fromkeys([*levels, *new.levels])), tupleize_cols=False)
 
     def locate(mask: Array) -> str:
         return f"trial {show(table.ids[int(mask.argmax())])} (for `{argument}`)"
 
-    codes = match_levels(new.codes, new.levels, fitted.levels, fitted.name, locate)
-    return Labels(fitted.name, codes, fitted.levels)
+    return Labels(
+        fitted.name, match_levels(new.codes, new.levels, levels, fitted.name, locate), levels
+    )
 
 
 def grouping_label(column: str) -> str:
     """Return the name under which a column to the right of a bar is kept among the labels."""
     return f"(... | {column})"
-
-
-def extend_labels(table: Table, argument: str, fitted: Labels) -> Labels:
-    """Code new trials against a fit's levels, with any new ones after those."""
-    if fitted.name not in table.names:
-        raise ValueError(
-            f"The fit has curves for each {fitted.name!r}, but "
-            f"{not_a_column(fitted.name, table.names)} Add it, or pass use_groups=False for the "
-            "population's curves."
-        )
-    new = read_labels(table, argument, table.names[fitted.name], table.ids, True)
-    known = {level: position for position, level in enumerate(fitted.levels)}
-    codes = np.array([known.setdefault(level, len(known)) for level in new.levels])
-    return Labels(fitted.name, codes[new.codes], pd.Index(list(known), tupleize_cols=False))
 
 
 def used_levels(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:

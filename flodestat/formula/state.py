@@ -6,10 +6,7 @@ The first `Encoder.build` evaluates it on the raw columns, to recover what its t
 
 from __future__ import annotations
 
-import functools
-import re
 from collections.abc import Callable, Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -63,8 +60,8 @@ def _convert(schema: Any, value: Any, ways: Mapping[str, Callable[[Any], Any]]) 
     return ways[schema.rstrip("?")](value)
 
 
-def to_state(encoder: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Return an encoder and the dataset that was prepared with it, as JSON and arrays."""
+def to_state(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return an encoder, with its training dataset, as JSON and arrays."""
     stored: dict[int, tuple[str, Array]] = {}
 
     def put(array: Array) -> str:
@@ -79,7 +76,7 @@ def to_state(encoder: Encoder, dataset: Dataset) -> tuple[dict[str, Any], dict[s
         return [{"name": n, "values": v, "levels": levels.get(n)} for n, v in columns.items()]
 
     ways: dict[str, Any] = {"array": put, "index": index, "label": encode_value}
-    frame, trials = encoder.training, encoder.trials
+    frame, dataset, trials = encoder.training, encoder.dataset, encoder.dataset.trials
     columns = zip(encoder.columns, trials.columns, strict=True)
     state = vars(encoder) | {
         "constants": {
@@ -110,32 +107,16 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else None
 
 
-def from_state(
-    meta: Mapping[str, Any], arrays: Mapping[str, Array], scope: Mapping[str, Any] = {}
-) -> tuple[Encoder, Dataset]:
-    """Undo `to_state`. `scope` may supply the functions that the formula calls."""
+def from_state(meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Encoder:
+    """Undo `to_state`."""
 
     def index(saved: Mapping[str, Any]) -> pd.Index:
         parts = _convert(KINDS[saved["kind"]], saved, ways).values()
         names = list(map(decode_value, saved["names"]))
         return put_together(saved["kind"], *parts).set_names(names)
 
-    get = functools.cache(lambda key: np.asarray(arrays[key]))  # an archive reads anew each time
-    ways: dict[str, Any] = {"array": get, "index": index, "label": decode_value}
-    try:
-        encoder, dataset = _restore(
-            _convert(SCHEMA, {"words": [], "constants": {}, **meta}, ways), scope
-        )
-        _check_shapes(encoder.training, dataset)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(
-            f"The saved data are incomplete or damaged ({type(error).__name__}: {error}). "
-            "Save the fit again."
-        ) from error
-    return encoder, dataset
-
-
-def _restore(state: dict[str, Any], scope: Mapping[str, Any]) -> tuple[Encoder, Dataset]:
+    ways: dict[str, Any] = {"array": arrays.__getitem__, "index": index, "label": decode_value}
+    state = _convert(SCHEMA, {"words": [], "constants": {}, **meta}, ways)
     ids, rows = state["ids"], state["rows"]
     time, length, response, inserted = state["nodes"].values()
     trials = Trials(time, response, tuple(item.pop("values") for item in state["columns"]), length)
@@ -143,35 +124,13 @@ def _restore(state: dict[str, Any], scope: Mapping[str, Any]) -> tuple[Encoder, 
     levels = {c["name"]: c["levels"] for c in state["inputs"] if c["levels"] is not None}
     axis, cells = Axis(**state["axis"]), rows["cells"]
     labels = {argument: Labels(**item) for argument, item in state["labels"].items()}
-    encoder = Encoder(
+    return Encoder(
         **{key: state[key] for key in ("formula", "response", "time", "units", "from_arrays")},
         trial=tuple(state["trial"]),
         columns=tuple(Column(**item) for item in state["columns"]),
-        labels=dict(labels),
         mentioned=tuple(state["mentioned"]),
         training=ModelFrame(axis, ids, time, length, inputs, levels, outputs, inserted, cells),
-        trials=trials,
-        functions={
-            word: scope[word]
-            for word in re.findall(r"\w+", state["formula"])
-            if callable(scope.get(word)) or isinstance(scope.get(word), ModuleType)
-        }
-        | state["constants"],
+        dataset=Dataset(trials, ids, labels, tuple(state["notes"]), rows["index"], cells),
+        functions=state["constants"],
         words=tuple(state["words"]),
     )
-    return encoder, Dataset(trials, ids, labels, tuple(state["notes"]), rows["index"], cells)
-
-
-def _check_shapes(frame: ModelFrame, dataset: Dataset) -> None:
-    trials, cells = dataset.trials, dataset.cells
-    count, width = trials.response.shape
-    raw = [*frame.inputs.values(), *frame.outputs.values()]
-    vectors = [trials.length, dataset.ids, *(labels.codes for labels in dataset.labels.values())]
-    if not (
-        trials.time.shape in ((1, width), (count, width))
-        and all(array.shape in ((count, 1), (count, width)) for array in (*trials.columns, *raw))
-        and all(vector.shape == (count,) for vector in vectors)
-        and len(dataset.index) == (count * width if cells is None else len(cells))
-        and (cells is None or cells.max() < count * width)
-    ):
-        raise ValueError("the arrays' shapes disagree")

@@ -45,8 +45,8 @@ class FConc(Model):
         missing: str = "drop",
         initial: bool = False,
     ) -> None:
-        table = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
-        self._specify(table, Static(), n_basis, random_effects, initial=initial)
+        encoder = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
+        self._specify(encoder, Static(), n_basis, random_effects, initial=initial)
 
     @classmethod
     def from_formula(
@@ -76,10 +76,10 @@ class FConc(Model):
         -------
         FConc
         """
-        model, table = cls._from_formula(
+        model, encoder = cls._from_formula(
             formula, data, {"groups": groups}, eval_env, trial=trial, time=time, missing=missing
         )
-        model._specify(table, Static(), n_basis, random_effects, initial=initial)
+        model._specify(encoder, Static(), n_basis, random_effects, initial=initial)
         return model
 
 

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from flodestat._arguments import positive
-from flodestat.formula import prepare_arrays
-from flodestat.models.model import Model, Prepared
+from flodestat.formula import Encoder, prepare_arrays
+from flodestat.models.model import Model
 from flodestat.structure.dynamics import Static
 from flodestat.structure.terms import Surface
 
@@ -52,8 +52,8 @@ class FHist(Model):
         initial: bool = False,
         max_lag: Any = None,
     ) -> None:
-        table = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
-        self._build(table, n_basis, random_effects, initial, max_lag)
+        encoder = prepare_arrays(endog, exog, time, labels={"groups": groups}, missing=missing)
+        self._build(encoder, n_basis, random_effects, initial, max_lag)
 
     @classmethod
     def from_formula(
@@ -88,21 +88,21 @@ class FHist(Model):
         -------
         FHist
         """
-        model, table = cls._from_formula(
+        model, encoder = cls._from_formula(
             formula, data, {"groups": groups}, eval_env, trial=trial, time=time, missing=missing
         )
-        model._build(table, n_basis, random_effects, initial, max_lag)
+        model._build(encoder, n_basis, random_effects, initial, max_lag)
         return model
 
     def _build(
         self,
-        table: Prepared,
+        encoder: Encoder,
         n_basis: int | None,
         random_effects: bool,
         initial: bool,
         max_lag: Any,
     ) -> None:
-        encoder, span = table[0], table[0].time_range[1] - table[0].time_range[0]
+        span = encoder.span
         lag = span if max_lag is None else positive("max_lag", encoder.duration(max_lag))
         if lag < encoder.step / 2:
             raise ValueError(
@@ -110,7 +110,9 @@ class FHist(Model):
                 "the data's unit of time, or use FConc for an effect without lag."
             )
         surface = partial(Surface.smooth, max_lag=lag / span)
-        self._specify(table, Static(), n_basis, random_effects, input_term=surface, initial=initial)
+        self._specify(
+            encoder, Static(), n_basis, random_effects, input_term=surface, initial=initial
+        )
 
 
 fhist = FHist.from_formula

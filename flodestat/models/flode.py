@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from flodestat._arguments import positive, whole
-from flodestat.formula import prepare_arrays
-from flodestat.models.model import Model, Prepared
+from flodestat.formula import Encoder, prepare_arrays
+from flodestat.models.model import Model
 from flodestat.models.tensors import DesignTensors, design_tensors
 from flodestat.structure.dynamics import BY_ORDER
 from flodestat.structure.terms import SHRINKAGE
@@ -58,8 +58,8 @@ class Flode(Model):
         alpha_by: Any = None,
     ) -> None:
         labels = {"groups": groups, "alpha_by": alpha_by}
-        table = prepare_arrays(endog, exog, time, labels=labels, missing=missing)
-        self._build(table, n_basis, random_effects, shrinkage, order)
+        encoder = prepare_arrays(endog, exog, time, labels=labels, missing=missing)
+        self._build(encoder, n_basis, random_effects, shrinkage, order)
 
     @classmethod
     def from_formula(
@@ -120,15 +120,15 @@ class Flode(Model):
         Flode
         """
         labels = {"groups": groups, "alpha_by": alpha_by}
-        model, table = cls._from_formula(
+        model, encoder = cls._from_formula(
             formula, data, labels, eval_env, trial=trial, time=time, missing=missing
         )
-        model._build(table, n_basis, random_effects, shrinkage, order)
+        model._build(encoder, n_basis, random_effects, shrinkage, order)
         return model
 
     def _build(
         self,
-        table: Prepared,
+        encoder: Encoder,
         n_basis: int | None,
         random_effects: bool,
         shrinkage: float,
@@ -136,7 +136,7 @@ class Flode(Model):
     ) -> None:
         dynamics = BY_ORDER[whole("order", order, 1, max(BY_ORDER))]
         shrinkage = positive("shrinkage", shrinkage, 1.0)
-        self._specify(table, dynamics, n_basis, random_effects, shrinkage=shrinkage)
+        self._specify(encoder, dynamics, n_basis, random_effects, shrinkage=shrinkage)
 
     def design(self, alpha: Any) -> DesignTensors:
         """Return the paper's design tensors, integrated exactly.

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from flodestat._arguments import flag, whole
 from flodestat._scope import caller_scope
-from flodestat.formula import Dataset, Encoder, prepare
+from flodestat.formula import Encoder, prepare
 from flodestat.models import cross_validation, running
 from flodestat.models.timings import timings
 from flodestat.records.conditions import Conditions
@@ -25,7 +25,6 @@ from flodestat.structure.dynamics import Dynamics
 from flodestat.structure.random_terms import RandomTerm, TrialCurve, TrialLevel, TrialStart
 from flodestat.structure.terms import SHRINKAGE, Curve, Term
 
-Prepared = tuple[Encoder, Dataset]
 M = TypeVar("M", bound="Model")
 
 
@@ -39,14 +38,14 @@ class Model:
     @classmethod
     def _from_formula(
         cls: type[M], formula: str, data: Any, labels: dict[str, Any], eval_env: Any, **options: Any
-    ) -> tuple[M, Prepared]:
+    ) -> tuple[M, Encoder]:
         """Return a model that is yet to be specified, and its data."""
-        table = prepare(formula, data, labels=labels, scope=caller_scope(eval_env), **options)
-        return cls.__new__(cls), table
+        encoder = prepare(formula, data, labels=labels, scope=caller_scope(eval_env), **options)
+        return cls.__new__(cls), encoder
 
     def _specify(
         self,
-        table: Prepared,
+        encoder: Encoder,
         dynamics: Dynamics,
         n_basis: int | None,
         random_effects: bool,
@@ -60,9 +59,9 @@ class Model:
         Columns that vary within trials get `input_term`, if it is given; ``const`` columns get a
         constant, and all others a coefficient function.
         """
-        encoder, dataset = table
+        dataset = encoder.dataset
         timed = tuple(timings(encoder, type(self).__name__, self._timing_words))
-        step = encoder.step / (encoder.time_range[1] - encoder.time_range[0])
+        step = encoder.step / encoder.span
         size = self._basis_size(n_basis, encoder, step)
         curve = Curve.smooth(size, shrinkage)
         terms: list[Term] = []
@@ -83,7 +82,6 @@ class Model:
         self._spec = Spec(
             type(self).__name__,
             encoder,
-            dataset,
             design,
             offsets,
             initial,

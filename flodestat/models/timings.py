@@ -23,9 +23,10 @@ class UnsupportedError(ValueError):
 def timings(encoder: Encoder, model: str, words: Collection[str]) -> Iterator[Timing]:
     """Yield the timing of each column that has one, for a model that takes these words."""
     limits: dict[str, float] = {}
-    for index, column in enumerate(encoder.columns):
+    columns = zip(encoder.columns, encoder.dataset.trials.columns, strict=True)
+    for index, (column, values) in enumerate(columns):
         # Coding an interaction can give its term a column of the other factor alone.
-        if (wrapping := column.wrapping) is None or encoder.trials.columns[index].shape[1] == 1:
+        if (wrapping := column.wrapping) is None or values.shape[1] == 1:
             continue
         if foreign := sorted(wrapping.words - set(words)):
             raise UnsupportedError(
@@ -50,7 +51,7 @@ def timings(encoder: Encoder, model: str, words: Collection[str]) -> Iterator[Ti
 
 def _delay(encoder: Encoder, wrapping: Wrapping, term: str) -> float:
     """Return the delay, or its limit, as a share of the time range."""
-    fixed, span = wrapping.delay is not None, encoder.time_range[1] - encoder.time_range[0]
+    fixed, span = wrapping.delay is not None, encoder.span
     name, value = ("the delay", wrapping.delay) if fixed else ("`upto`", wrapping.upto)
     if value is None:
         return _DEFAULT_LIMIT

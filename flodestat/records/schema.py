@@ -18,6 +18,7 @@ import numpy as np
 from flodestat.fitting.carry_over import CarryOver
 from flodestat.fitting.estimate import Contest, Estimate, History, Options
 from flodestat.fitting.scaling import Scaling
+from flodestat.formula import Encoder
 from flodestat.inference.uncertainty import Uncertainty
 from flodestat.numerics.trials import Array
 from flodestat.records.fit import Fit
@@ -91,14 +92,14 @@ def with_arrays(tree: Any, arrays: dict[str, Array]) -> Any:
     return {key: with_arrays(item, arrays) for key, item in tree.items()}
 
 
-def decode(tree: Any, table: dict[str, Any]) -> Any:
-    """Undo `encode`, after `with_arrays`. `table` holds the parts of a `Spec` that are data."""
+def decode(tree: Any, encoder: Encoder) -> Any:
+    """Undo `encode`, after `with_arrays`. The `encoder` of a `Spec` is saved apart."""
     if isinstance(tree, list):
-        return tuple(decode(item, table) for item in tree)
+        return tuple(decode(item, encoder) for item in tree)
     if not isinstance(tree, dict):
         return tree
     if "kind" not in tree:
         return dynamics.KINDS[tree["dynamics"]]
     made = KINDS[tree["kind"]][0]
-    fields = {name: decode(tree[key], table) for key, name in _attributes(tree["kind"]).items()}
-    return made(**fields, **(table if made is Spec else {}))
+    fields = {name: decode(tree[key], encoder) for key, name in _attributes(tree["kind"]).items()}
+    return made(**fields, **({"encoder": encoder} if made is Spec else {}))

@@ -31,8 +31,8 @@ class Spec:
     ----------
     model : str
         The name of the model's class.
-    encoder, dataset
-        What the formula learnt from the training data, and those data.
+    encoder : Encoder
+        The training data, and what the formula learnt from them.
     design : Design
         With one term for each of the encoder's columns, then for `offsets` and `initial`.
     offsets : tuple of int
@@ -48,13 +48,17 @@ class Spec:
 
     model: str
     encoder: Encoder
-    dataset: Dataset
     design: Design
     offsets: tuple[int, ...]
     initial: bool
     shrinkage: float
     grouping_columns: tuple[tuple[str, ...], ...]
     grows: bool = False
+
+    @property
+    def dataset(self) -> Dataset:
+        """The training data."""
+        return self.encoder.dataset
 
     @cached_property
     def trials(self) -> Trials:
@@ -126,8 +130,7 @@ class Spec:
     @property
     def span(self) -> float:
         """The length of the time range."""
-        start, end = self.encoder.time_range
-        return end - start
+        return self.encoder.span
 
     @property
     def time(self) -> Array:
@@ -156,8 +159,7 @@ class Spec:
 
     def even_times(self, count: int) -> Array:
         """Return equally spaced times over the fitted range."""
-        start, end = self.encoder.time_range
-        return np.linspace(start, end, count)
+        return np.linspace(*self.encoder.time_range, count)
 
     @property
     def theta_names(self) -> list[str]:

@@ -47,7 +47,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise (IsADirectoryError if given.is_dir() else OSError)(
             f"Cannot save to {str(path)!r}: it is not a regular file. Give the name of a file."
         )
-    table, data = to_state(fit.spec.encoder, fit.spec.dataset)
+    table, data = to_state(fit.spec.encoder)
     arrays = {f"data/{name}": values for name, values in data.items()}
     document = {
         "format": FORMAT,
@@ -106,8 +106,7 @@ def _read(archive: zipfile.ZipFile) -> Fit:
             with archive.open(name) as member:
                 arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
     data = {name[5:]: values for name, values in arrays.items() if name.startswith("data/")}
-    encoder, dataset = from_state(document["data"], data)
     tree = migrations.migrated(schema.with_arrays(document["fit"], arrays), document["version"])
-    fit = schema.decode(tree, {"encoder": encoder, "dataset": dataset})
+    fit = schema.decode(tree, from_state(document["data"], data))
     validation.check(fit)
     return fit

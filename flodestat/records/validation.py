@@ -19,7 +19,7 @@ Claims = Iterator[tuple[str, Any]]
 
 def check(fit: Fit) -> None:
     """Raise a ValueError that names the first part whose shape or range is wrong."""
-    for claims in (_about_spec, _about_estimate, _about_errors):
+    for claims in (_about_data, _about_spec, _about_estimate, _about_errors):
         for part, holds in claims(fit):
             if not holds:
                 raise ValueError(f"its {part} does not agree with the rest")
@@ -41,6 +41,18 @@ def _basis(term: Term) -> bool:
         spanned = _shaped(term.pairs, size, 2) and term.pairs.max() + 1 == splines
         return spanned and _shaped(term.rotation, size, size) and _within(term.max_lag, 1e-300, 1)
     return _shaped(term.rotation, splines, splines)
+
+
+def _about_data(fit: Fit) -> Claims:
+    frame, dataset, trials = fit.spec.encoder.training, fit.spec.dataset, fit.spec.dataset.trials
+    (count, width), cells = trials.response.shape, dataset.cells
+    yield "time", trials.time.shape in ((1, width), (count, width))
+    for values in (*trials.columns, *frame.inputs.values(), *frame.outputs.values()):
+        yield "table", values.shape in ((count, 1), (count, width))
+    for values in (trials.length, dataset.ids, *(one.codes for one in dataset.labels.values())):
+        yield "list of trials", values.shape == (count,)
+    yield "list of rows", len(dataset.index) == (count * width if cells is None else len(cells))
+    yield "list of rows", cells is None or cells.max() < count * width
 
 
 def _about_spec(fit: Fit) -> Claims:

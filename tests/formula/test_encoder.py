@@ -38,10 +38,12 @@ EQUIVALENT = {
 
 @pytest.mark.parametrize("change", EQUIVALENT.values(), ids=EQUIVALENT)
 def test_same_as_the_clean_table(frame, change, same):
-    clean_schema, clean = prepare(FORMULA, frame)
-    schema, dataset = prepare(FORMULA, change(frame))
+    clean_encoder = prepare(FORMULA, frame)
+    clean = clean_encoder.dataset
+    encoder = prepare(FORMULA, change(frame))
+    dataset = encoder.dataset
     same(dataset, clean, atol=1e-13)  # subtracting event times near 100 loses two digits
-    assert schema.columns == clean_schema.columns
+    assert encoder.columns == clean_encoder.columns
     assert dataset.notes == ()
 
 
@@ -52,16 +54,18 @@ def test_missing_values_of_any_dtype(frame, name, same):
     expected = frame.copy()
     expected.loc[3, ["y", "x"]] = np.nan
     other.loc[3, ["y", "x", "load", "mouse", "flag"]] = pd.NA
-    schema, dataset = prepare(FORMULA + " + flag", other)
-    clean_schema, clean = prepare(FORMULA + " + flag", expected)
+    encoder = prepare(FORMULA + " + flag", other)
+    dataset = encoder.dataset
+    clean_encoder = prepare(FORMULA + " + flag", expected)
+    clean = clean_encoder.dataset
     same(dataset, clean)
-    assert schema.columns == clean_schema.columns
+    assert encoder.columns == clean_encoder.columns
 
 
 def test_trial_numbers_that_restart(frame, same):
     restarted = frame.assign(cycle=(frame.trial - 1) % 2).drop(columns="trial")
-    _, dataset = prepare(FORMULA, restarted[::-1], trial=["mouse", "cycle"])
-    same(dataset, prepare(FORMULA, frame)[1])
+    dataset = prepare(FORMULA, restarted[::-1], trial=["mouse", "cycle"]).dataset
+    same(dataset, prepare(FORMULA, frame).dataset)
     assert dataset.ids.tolist() == [(m, c) for m in (7, 8, 9) for c in (0, 1)]
     with pytest.raises(ValueError, match=r"trial 0 at time 0\..*trial=\["):
         prepare(FORMULA, restarted, trial="cycle")
@@ -69,24 +73,25 @@ def test_trial_numbers_that_restart(frame, same):
 
 def test_category_order_sets_the_reference_level(frame):
     frame["load"] = pd.Categorical(frame.load, ["none", "light", "heavy"])
-    schema, _ = prepare("y ~ load", frame)
-    assert [column.name for column in schema.columns[1:]] == ["load[T.light]", "load[T.heavy]"]
+    encoder = prepare("y ~ load", frame)
+    assert [column.name for column in encoder.columns[1:]] == ["load[T.light]", "load[T.heavy]"]
 
 
 def test_labels_that_are_mostly_numbers_need_c(frame):
     frame["mouse"] = frame.mouse.map({7: "7", 8: "8", 9: "9b"})
     with pytest.raises(ValueError, match=r"'9b' in trial 5.*C\(\)"):
         prepare("y ~ mouse", frame)
-    assert prepare("y ~ C(mouse)", frame)[0].columns[-1].name == "C(mouse)[T.9b]"
+    assert prepare("y ~ C(mouse)", frame).columns[-1].name == "C(mouse)[T.9b]"
 
 
 def test_nothing_is_shared_with_the_users_frame(frame):
     frame.index = pd.Index(np.arange(66) * 2, name="row")
     before = frame.copy()
-    schema, dataset = prepare(FORMULA, frame)
+    encoder = prepare(FORMULA, frame)
+    dataset = encoder.dataset
     pd.testing.assert_frame_equal(frame, before)
     trials = dataset.trials
-    for array in (trials.time, trials.response, *trials.columns, schema.grid):
+    for array in (trials.time, trials.response, *trials.columns, encoder.grid):
         assert not array.flags.writeable
         assert not any(np.shares_memory(array, frame[c].to_numpy()) for c in ("time", "y", "x"))
     frame.index.name = "edited"
@@ -158,12 +163,14 @@ def test_labels_as_a_column_by_row_or_by_trial(frame):
     frame = frame.sample(frac=1, random_state=0)
     by_trial = frame.groupby("trial").mouse.first()
     for given in ("mouse", frame.mouse.to_numpy(), frame.mouse.sort_index(), by_trial[::-1]):
-        labels = prepare("y ~ x", frame, labels={"groups": given, "alpha_by": None})[1].labels
+        labels = prepare("y ~ x", frame, labels={"groups": given, "alpha_by": None}).dataset.labels
         assert list(labels) == ["groups"]
         assert labels["groups"].levels[labels["groups"].codes].tolist() == by_trial.tolist()
     with pytest.raises(ValueError, match="unclear which is whose"):
         prepare("y ~ x", frame, labels={"groups": by_trial.tolist()})
-    _, dataset = prepare("y ~ x", FunctionalDataFrame(frame), labels={"groups": by_trial.tolist()})
+    dataset = prepare(
+        "y ~ x", FunctionalDataFrame(frame), labels={"groups": by_trial.tolist()}
+    ).dataset
     assert dataset.labels["groups"].codes.tolist() == [0, 0, 1, 1, 2, 2]
 
 
@@ -184,26 +191,27 @@ def test_refused_labels(frame, given, message):
 def test_arrays_equal_the_formula_and_keep_their_order(frame, same):
     y, x, z = (frame[name].to_numpy().reshape(6, 11) for name in "yxz")
     exog, time = np.stack([x, np.ones_like(x), z], axis=-1), frame.time[:11]
-    schema, dataset = prepare_arrays(y, exog, time, labels={"groups": list("aabbcc")})
-    assert [column.name for column in schema.columns] == ["x1", "Intercept", "x2"]
-    same(dataset, prepare("y ~ 0 + x + one + z", frame.assign(one=1))[1])
-    same(schema.build(frame.rename(columns={"x": "x1", "z": "x2"})), dataset)
-    np.testing.assert_array_equal(schema.build(exog[2:4]).trials.columns[2], z[2:4])
+    encoder = prepare_arrays(y, exog, time, labels={"groups": list("aabbcc")})
+    dataset = encoder.dataset
+    assert [column.name for column in encoder.columns] == ["x1", "Intercept", "x2"]
+    same(dataset, prepare("y ~ 0 + x + one + z", frame.assign(one=1)).dataset)
+    same(encoder.build(frame.rename(columns={"x": "x1", "z": "x2"})), dataset)
+    np.testing.assert_array_equal(encoder.build(exog[2:4]).trials.columns[2], z[2:4])
     assert dataset.labels["groups"].levels.tolist() == ["a", "b", "c"]
-    same(prepare_arrays(y, x, time)[1], prepare("y ~ 0 + x", frame)[1])
+    same(prepare_arrays(y, x, time).dataset, prepare("y ~ 0 + x", frame).dataset)
     assert not np.shares_memory(dataset.trials.response, y)
     with pytest.raises(ValueError, match="trials x 11 times x 3 inputs"):
-        schema.build(exog[:, :5])
+        encoder.build(exog[:, :5])
     with pytest.raises(ValueError, match="same order"):
-        schema.build(exog[:, :, [1, 0, 2]])
+        encoder.build(exog[:, :, [1, 0, 2]])
 
 
 def test_arrays_padded_with_nan(frame, same):
     padded = frame.copy()
     padded.loc[[9, 10], ["time", "y", "x"]] = np.nan
     y, x, time = (padded[name].to_numpy().reshape(6, 11) for name in ("y", "x", "time"))
-    _, dataset = prepare_arrays(np.ma.masked_equal(np.nan_to_num(y), 0), x, time)
-    same(dataset, prepare("y ~ 0 + x", padded.dropna())[1])
+    dataset = prepare_arrays(np.ma.masked_equal(np.nan_to_num(y), 0), x, time).dataset
+    same(dataset, prepare("y ~ 0 + x", padded.dropna()).dataset)
     np.testing.assert_array_equal(dataset.to_rows(dataset.trials.response), y.ravel())
 
 

@@ -8,8 +8,8 @@ from flodestat.formula import prepare
 from flodestat.formula.columns import Column
 
 
-def names(schema):
-    return [column.name for column in schema.columns]
+def names(encoder):
+    return [column.name for column in encoder.columns]
 
 
 def matrix(dataset):
@@ -34,17 +34,18 @@ def matrix(dataset):
 )
 def test_design_equals_patsys_on_unequal_shuffled_trials(frame, formula, same):
     frame = frame.drop([9, 10, 21]).sample(frac=1, random_state=0)
-    schema, dataset = prepare(formula, frame)
+    encoder = prepare(formula, frame)
+    dataset = encoder.dataset
     response, design = patsy.dmatrices(formula, frame)
-    assert names(schema) == design.design_info.column_names
-    assert schema.response == response.design_info.column_names[0]
+    assert names(encoder) == design.design_info.column_names
+    assert encoder.response == response.design_info.column_names[0]
     np.testing.assert_allclose(matrix(dataset), design, atol=1e-12)
     np.testing.assert_allclose(dataset.to_rows(dataset.trials.response), response[:, 0], atol=1e-12)
-    same(schema.build(frame), dataset)
+    same(encoder.build(frame), dataset)
 
 
 def test_what_is_constant_within_trials_is_stored_once_a_trial(frame):
-    _, dataset = prepare("y ~ load + center(weight) + x:weight + I(0 * x + weight)", frame)
+    dataset = prepare("y ~ load + center(weight) + x:weight + I(0 * x + weight)", frame).dataset
     assert [column.shape[1] for column in dataset.trials.columns] == [1, 1, 1, 1, 11, 1]
 
 
@@ -68,11 +69,12 @@ def test_what_is_constant_within_trials_is_stored_once_a_trial(frame):
 )
 @pytest.mark.parametrize("quoting", ["{}", "`{}`", 'Q("{}")'])
 def test_awkward_names_work_bare_and_quoted(frame, name, quoting):
-    expected = matrix(prepare("y ~ z + np.log(z) + C(mouse) + center(x)", frame)[1])
+    expected = matrix(prepare("y ~ z + np.log(z) + C(mouse) + center(x)", frame).dataset)
     written = quoting.format(name)
     formula = f"y ~ {written} + np.log({written}) + C(mouse) + center(x)"
-    schema, dataset = prepare(formula, frame.rename(columns={"z": name}))
-    assert names(schema)[3:5] == [name, f"np.log({name})"]
+    encoder = prepare(formula, frame.rename(columns={"z": name}))
+    dataset = encoder.dataset
+    assert names(encoder)[3:5] == [name, f"np.log({name})"]
     np.testing.assert_array_equal(matrix(dataset), expected)
 
 
@@ -80,21 +82,22 @@ def test_awkward_names_work_bare_and_quoted(frame, name, quoting):
     "name", ["<b>x</b>", "a_b & 50%", "$x", "=1+1", "a|b", "it's ~", "1", r"a\n"]
 )
 def test_any_name_works_quoted(frame, name):
-    schema, _ = prepare(f'Q("{name}") ~ x', frame.rename(columns={"y": name}))
-    assert schema.response == name
-    schema, _ = prepare(f"y ~ `{name}`", frame.rename(columns={"x": name}))
-    assert names(schema) == ["Intercept", name]
+    encoder = prepare(f'Q("{name}") ~ x', frame.rename(columns={"y": name}))
+    assert encoder.response == name
+    encoder = prepare(f"y ~ `{name}`", frame.rename(columns={"x": name}))
+    assert names(encoder) == ["Intercept", name]
 
 
 def test_names_stay_unique(frame):
     frame = frame.assign(**{"x:z": frame.x**2, "Intercept": frame.z**2})
-    schema, _ = prepare("y ~ x:z + `x:z` + Intercept", frame)
-    assert names(schema) == ["Intercept", "x:z", "Q('x:z')", "Q('Intercept')"]
+    encoder = prepare("y ~ x:z + `x:z` + Intercept", frame)
+    assert names(encoder) == ["Intercept", "x:z", "Q('x:z')", "Q('Intercept')"]
 
 
 def test_const_marks_every_column_of_its_terms(frame):
-    schema, dataset = prepare("y ~ const(1) + const(load) + const(x):z + weight", frame)
-    assert schema.columns == (
+    encoder = prepare("y ~ const(1) + const(load) + const(x):z + weight", frame)
+    dataset = encoder.dataset
+    assert encoder.columns == (
         Column("const(1)", "const(1)", True),
         Column("const(load)[T.light]", "const(load)", True),
         Column("const(load)[T.none]", "const(load)", True),
@@ -106,7 +109,7 @@ def test_const_marks_every_column_of_its_terms(frame):
 
 def test_functions_and_constants_come_from_the_scope_and_columns_do_not(frame):
     scope = {"twice": lambda v: 2 * v, "math": math, "x": 0, "C": 3, "np": None, "k": 2}
-    _, dataset = prepare("y ~ 0 + I(twice(x) * math.pi * k)", frame, scope=scope)
+    dataset = prepare("y ~ 0 + I(twice(x) * math.pi * k)", frame, scope=scope).dataset
     np.testing.assert_allclose(matrix(dataset)[:, 0], 4 * np.pi * frame.x)
     scope |= {"series": frame.x[:3], "array": frame.x.to_numpy(), "listed": list(frame.x)}
     for right in ("k", "twice", "math", "array", "I(array * x)", "I(series + x)", "I(listed * x)"):
@@ -117,7 +120,8 @@ def test_functions_and_constants_come_from_the_scope_and_columns_do_not(frame):
 def test_constants_work_as_in_patsy_and_are_copied(frame):
     scope = {"K": 4, "LEVELS": ["none", "light", "heavy"]}
     formula = "y ~ bs(x, df=K) + C(load, levels=LEVELS)"
-    encoder, dataset = prepare(formula, frame, scope=scope)
+    encoder = prepare(formula, frame, scope=scope)
+    dataset = encoder.dataset
     expected = patsy.dmatrices(formula, frame, eval_env=patsy.EvalEnvironment([scope]))[1]
     np.testing.assert_allclose(matrix(dataset), expected, atol=1e-12)
     scope["LEVELS"].reverse()

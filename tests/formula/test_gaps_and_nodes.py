@@ -9,7 +9,7 @@ from flodestat.formula import prepare
 
 def test_missing_responses_are_left_out(frame):
     frame.loc[[0, 1, 15], "y"] = np.nan
-    _, dataset = prepare("y ~ x", frame)
+    dataset = prepare("y ~ x", frame).dataset
     np.testing.assert_array_equal(dataset.trials.response.ravel(), frame.y)
     np.testing.assert_array_equal(dataset.trials.columns[1].ravel(), frame.x)
     assert dataset.notes == ("Left out 3 missing values of 'y'.",)
@@ -17,7 +17,7 @@ def test_missing_responses_are_left_out(frame):
 
 def test_gaps_are_bridged_before_the_formula_is_evaluated(frame):
     frame.loc[[3, 4], "z"] = np.nan
-    _, dataset = prepare("y ~ 0 + np.log(z) + center(z)", frame)
+    dataset = prepare("y ~ 0 + np.log(z) + center(z)", frame).dataset
     bridged = frame.z.interpolate()
     np.testing.assert_allclose(dataset.trials.columns[0].ravel(), np.log(bridged))
     np.testing.assert_allclose(dataset.trials.columns[1].ravel(), bridged - bridged.mean())
@@ -29,8 +29,8 @@ def test_factors_keep_their_level_and_covariates_are_filled(frame, same):
     gappy = frame.copy()
     gappy.loc[4, "phase"] = None
     gappy.loc[:9, "weight"] = np.nan
-    _, dataset = prepare("y ~ phase + weight", gappy)
-    same(dataset, prepare("y ~ phase + weight", frame)[1])
+    dataset = prepare("y ~ phase + weight", gappy).dataset
+    same(dataset, prepare("y ~ phase + weight", frame).dataset)
     assert dataset.notes == (
         "Bridged 1 missing value of 'phase' with the level before.",
         "Filled 10 missing values of 'weight' from its trial.",
@@ -39,8 +39,8 @@ def test_factors_keep_their_level_and_covariates_are_filled(frame, same):
 
 def test_padding_is_trimmed(frame, same):
     frame.loc[[9, 10, 11], "x"] = np.nan
-    _, dataset = prepare("y ~ center(x)", frame)
-    same(dataset, prepare("y ~ center(x)", frame.dropna())[1])
+    dataset = prepare("y ~ center(x)", frame).dataset
+    same(dataset, prepare("y ~ center(x)", frame.dropna()).dataset)
     assert dataset.trials.length.tolist() == [9, 10, 11, 11, 11, 11]
     assert dataset.trials.time[1, [0, -2, -1]].tolist() == [0.1, 1, 1]
     assert dataset.notes == ("Trimmed 3 rows with a missing input from the ends of 2 trials.",)
@@ -50,11 +50,12 @@ def test_padding_is_trimmed(frame, same):
 def test_unusable_trials_are_dropped_with_their_labels_and_levels(frame):
     frame.loc[frame.trial == 3, "y"] = np.nan
     frame.loc[frame.trial == 4, "x"] = np.nan
-    schema, dataset = prepare("y ~ x + load", frame[:56], labels={"groups": "mouse"})
+    encoder = prepare("y ~ x + load", frame[:56], labels={"groups": "mouse"})
+    dataset = encoder.dataset
     assert dataset.ids.tolist() == [1, 2, 5]
     assert dataset.labels["groups"].levels.tolist() == [7, 9]
     assert dataset.labels["groups"].codes.tolist() == [0, 0, 1]
-    assert [column.name for column in schema.columns] == ["Intercept", "load[T.light]", "x"]
+    assert [column.name for column in encoder.columns] == ["Intercept", "load[T.light]", "x"]
     assert dataset.notes == (
         "Dropped 1 trial with no value of 'x': 4.",
         "Dropped 2 trials with fewer than 2 usable values of 'y': 3, 6.",
@@ -63,8 +64,8 @@ def test_unusable_trials_are_dropped_with_their_labels_and_levels(frame):
 
 def test_an_absent_row_equals_an_empty_one(frame, same):
     frame.loc[[4, 5, 30], ["y", "x"]] = np.nan
-    _, empty = prepare("y ~ center(x) + time", frame)
-    _, absent = prepare("y ~ center(x) + time", frame.dropna())
+    empty = prepare("y ~ center(x) + time", frame).dataset
+    absent = prepare("y ~ center(x) + time", frame.dropna()).dataset
     same(absent, empty, atol=1e-15)
     assert absent.notes == empty.notes
 
@@ -86,7 +87,7 @@ def test_missing_raise(frame, rows, column, message):
 
 
 def test_trials_that_end_early_share_one_row_of_times(frame):
-    _, dataset = prepare("y ~ x", frame.drop([8, 9, 10]), missing="raise")
+    dataset = prepare("y ~ x", frame.drop([8, 9, 10]), missing="raise").dataset
     assert dataset.trials.time.shape == (1, 11)
     assert np.isnan(dataset.trials.response[0, 8:]).all()
 
@@ -101,30 +102,33 @@ def curves(times):
 def test_times_written_to_different_digits_are_one_grid(scale, same):
     grid = np.linspace(-1, 0, 100)
     frame = curves([grid.round(3) * scale, grid.round(4) * scale, grid.round(3) * scale])
-    schema, dataset = prepare("y ~ x", frame)
-    np.testing.assert_array_equal(schema.grid, grid.round(4) * scale)
+    encoder = prepare("y ~ x", frame)
+    dataset = encoder.dataset
+    np.testing.assert_array_equal(encoder.grid, grid.round(4) * scale)
     assert dataset.notes == ()
-    same(schema.build(frame), dataset)
+    same(encoder.build(frame), dataset)
 
 
 @pytest.mark.parametrize("jitter", [0.01, 0.05, 0.4])
 def test_jittered_times_stay_as_they_are(jitter):
     times = np.arange(20) + np.random.default_rng(0).uniform(-jitter, jitter, (4, 20))
-    schema, dataset = prepare("y ~ x", curves(times))
-    assert schema.grid is None
+    encoder = prepare("y ~ x", curves(times))
+    dataset = encoder.dataset
+    assert encoder.grid is None
     np.testing.assert_array_equal(dataset.trials.time, times)
 
 
 def test_long_steps_are_split_and_transforms_learn_only_from_rows(same):
     frame = curves(np.sort(np.random.default_rng(0).uniform(size=(8, 12)) ** 3, axis=1))
-    schema, dataset = prepare("y ~ 0 + x + center(x)", frame, missing="raise")
+    encoder = prepare("y ~ 0 + x + center(x)", frame, missing="raise")
+    dataset = encoder.dataset
     trials = dataset.trials
     assert len(frame) < trials.length.sum() <= 2 * len(frame)
-    assert np.diff(trials.time).max() <= 2 * schema.step
+    assert np.diff(trials.time).max() <= 2 * encoder.step
     np.testing.assert_allclose(trials.columns[0], 3 * trials.time - np.arange(8)[:, None])
     np.testing.assert_allclose(trials.columns[0] - trials.columns[1], frame.x.mean())
     assert np.isfinite(trials.response).sum() == len(frame)
-    same(schema.build(frame), dataset)
+    same(encoder.build(frame), dataset)
 
 
 @settings(derandomize=True, max_examples=80, deadline=None, database=None)
@@ -144,7 +148,8 @@ def test_any_pattern_of_gaps_matches_a_loop_over_trials(seed, own_times, rate):
             if inside.y.count() >= 2:
                 expected[trial] = (inside, x)
     try:
-        schema, dataset = prepare("y ~ 0 + x + z", frame)
+        encoder = prepare("y ~ 0 + x + z", frame)
+        dataset = encoder.dataset
     except ValueError as error:
         assert len(expected) < 2 or "overlap" in str(error) or "distinct times" in str(error)
         return
@@ -161,6 +166,6 @@ def test_any_pattern_of_gaps_matches_a_loop_over_trials(seed, own_times, rate):
     kept = pd.concat([inside for inside, _ in expected.values()]).reindex(frame.index)
     np.testing.assert_array_equal(dataset.to_rows(trials.response), kept.y)
     np.testing.assert_array_equal(dataset.to_rows(times), kept.time)
-    rebuilt = schema.build(frame[frame.trial.isin(list(expected))]).trials
+    rebuilt = encoder.build(frame[frame.trial.isin(list(expected))]).trials
     np.testing.assert_array_equal(rebuilt.time, trials.time)
     np.testing.assert_array_equal(rebuilt.columns, trials.columns)

@@ -7,14 +7,14 @@ from flodestat.frames.frame import FunctionalDataFrame
 
 
 @pytest.fixture
-def schema(frame):
+def encoder(frame):
     formula = "y ~ load + standardize(x) + center(weight)"
-    return prepare(formula, frame, labels={"alpha_by": "mouse"})[0]
+    return prepare(formula, frame, labels={"alpha_by": "mouse"})
 
 
-def test_one_trial_keeps_the_training_levels_and_state(frame, schema):
+def test_one_trial_keeps_the_training_levels_and_state(frame, encoder):
     new = frame[frame.trial == 3].assign(trial="new").drop(columns="y")
-    dataset = schema.build(new, labels=["alpha_by"])
+    dataset = encoder.build(new, labels=["alpha_by"])
     _, light, none, x, weight = dataset.trials.columns
     assert (light.tolist(), none.tolist()) == ([[0]], [[1]])
     np.testing.assert_allclose(x[0], (new.x - frame.x.mean()) / frame.x.std(ddof=0))
@@ -25,10 +25,10 @@ def test_one_trial_keeps_the_training_levels_and_state(frame, schema):
 
 
 def test_another_grid_gains_the_training_points(frame):
-    schema, _ = prepare("y ~ 0 + x + time", frame)
+    encoder = prepare("y ~ 0 + x + time", frame)
     new = pd.DataFrame({"trial": [1, 1, 1, 2], "t": [0.75, 1.0000001, 0.6 + 1e-9, 0.33]})
     new = new.assign(x=[3.0, 8.0, 0.0, 1.0], y=None)
-    dataset = schema.build(FunctionalDataFrame(new, time="t"))
+    dataset = encoder.build(FunctionalDataFrame(new, time="t"))
     trials = dataset.trials
     np.testing.assert_allclose(trials.time, [[0.6, 0.7, 0.75, 0.8, 0.9, 1], [0.33] * 6], rtol=1e-12)
     np.testing.assert_allclose(trials.columns[0], [[0, 2, 3, 4, 6, 8], [1] * 6])
@@ -39,21 +39,21 @@ def test_another_grid_gains_the_training_points(frame):
 
 
 def test_a_very_fine_grid_keeps_all_its_times(frame):
-    schema, _ = prepare("y ~ x", frame)
+    encoder = prepare("y ~ x", frame)
     time = 0.5 + np.arange(-20, 21) * 1e-6
-    trials = schema.build(pd.DataFrame({"trial": 1, "time": time, "x": time})).trials
+    trials = encoder.build(pd.DataFrame({"trial": 1, "time": time, "x": time})).trials
     np.testing.assert_array_equal(trials.time[0], time)
 
 
-def test_a_covariate_may_vary_and_a_curve_may_not(frame, schema):
-    columns = schema.build(frame.assign(weight=frame.z, x=0.0)).trials.columns
+def test_a_covariate_may_vary_and_a_curve_may_not(frame, encoder):
+    columns = encoder.build(frame.assign(weight=frame.z, x=0.0)).trials.columns
     assert [column.shape[1] for column in columns] == [1, 1, 1, 1, 11]
 
 
 def test_a_transformed_response_is_transformed_in_new_data(frame):
-    schema, _ = prepare("np.log(z) ~ x", frame)
+    encoder = prepare("np.log(z) ~ x", frame)
     new = frame.assign(z=frame.z.where(frame.time == 0))
-    np.testing.assert_array_equal(schema.build(new).trials.response.ravel(), np.log(new.z))
+    np.testing.assert_array_equal(encoder.build(new).trials.response.ravel(), np.log(new.z))
 
 
 @pytest.mark.parametrize(
@@ -68,19 +68,19 @@ def test_a_transformed_response_is_transformed_in_new_data(frame):
         (lambda f: f.assign(time=f.time * 1.01), "0 to 1, and trial 1 at time 1.01 is outside"),
     ],
 )
-def test_refused_new_data(frame, schema, change, message):
+def test_refused_new_data(frame, encoder, change, message):
     with pytest.raises(ValueError, match=message):
-        schema.build(change(frame), labels=["alpha_by"])
+        encoder.build(change(frame), labels=["alpha_by"])
 
 
-def test_times(frame, schema):
-    assert schema.times(0.5).tolist() == [0.5]
-    assert schema.times([1.0000001, -1e-9]).tolist() == [1, 0]
-    in_seconds, _ = prepare("y ~ x", FunctionalDataFrame(frame, units={"time": "s"}))
+def test_times(frame, encoder):
+    assert encoder.times(0.5).tolist() == [0.5]
+    assert encoder.times([1.0000001, -1e-9]).tolist() == [1, 0]
+    in_seconds = prepare("y ~ x", FunctionalDataFrame(frame, units={"time": "s"}))
     assert in_seconds.times(pd.to_timedelta([250], unit="ms")).tolist() == [0.25]
     for wrong in (1.1, np.nan, [], [[0.5]], "soon"):
         with pytest.raises(ValueError, match="time"):
-            schema.times(wrong)
-    in_ms, _ = prepare("y ~ x", FunctionalDataFrame(frame, units={"time": "ms"}))
+            encoder.times(wrong)
+    in_ms = prepare("y ~ x", FunctionalDataFrame(frame, units={"time": "ms"}))
     with pytest.raises(ValueError, match="as numbers in ms"):
         in_ms.times(pd.Timedelta("1ms"))

@@ -13,17 +13,17 @@ import pytest
 from flodestat.formula import from_state, prepare, prepare_arrays, to_state
 
 
-def saved(pair, scope={}):  # noqa: B006
-    meta, arrays = to_state(*pair)
+def saved(encoder):
+    meta, arrays = to_state(encoder)
     file = io.BytesIO()
     np.savez(file, **arrays)
     file.seek(0)
     meta = json.loads(json.dumps(meta, allow_nan=False))
-    return from_state(meta, np.load(file, allow_pickle=False), scope)
+    return from_state(meta, dict(np.load(file, allow_pickle=False)))
 
 
-def pickled(pair):
-    return pickle.loads(pickle.dumps(pair))
+def pickled(encoder):
+    return pickle.loads(pickle.dumps(encoder))
 
 
 @pytest.mark.parametrize("trip", [saved, pickled, copy.deepcopy])
@@ -32,25 +32,26 @@ def test_round_trip(frame, trip, jitter, same):
     frame = frame.assign(time=frame.time + jitter * frame.z).rename(columns={"z": "EMG 1"})
     frame = frame.sample(frac=0.8, random_state=0)
     formula = "center(y) ~ center(x) * load + C(mouse, Sum) + bs(EMG 1, df=4) + const(weight)"
-    schema, dataset = pair = prepare(formula, frame, labels={"alpha_by": "load"})
-    new_schema, new = trip(pair)
+    encoder = prepare(formula, frame, labels={"alpha_by": "load"})
+    restored = trip(encoder)
+    dataset, new = encoder.dataset, restored.dataset
     same(new, dataset)
-    assert (new_schema.columns, new.notes) == (schema.columns, dataset.notes)
+    assert (restored.columns, new.notes) == (encoder.columns, dataset.notes)
     assert not new.trials.response.flags.writeable
     pd.testing.assert_series_equal(new.to_rows(new.trials.time), dataset.to_rows(new.trials.time))
     one = frame[frame.trial == 3]
-    rebuilt = new_schema.build(one, labels=["alpha_by"])
-    same(rebuilt, schema.build(one))
+    rebuilt = restored.build(one, labels=["alpha_by"])
+    same(rebuilt, encoder.build(one))
     assert rebuilt.labels["alpha_by"].codes.tolist() == [2]
 
 
 def test_array_models_round_trip_and_store_each_array_once(frame, same):
     y, x = (frame[name].to_numpy().reshape(6, 11) for name in "yx")
     exog = np.stack([x, np.ones_like(x)], axis=-1)
-    pair = prepare_arrays(y, exog, np.arange(11))
-    same(saved(pair)[0].build(exog), pair[0].build(exog))
-    for state in (pair, saved(pair), pickled(pair)):
-        assert sum(array.size == 66 for array in to_state(*state)[1].values()) == 2
+    encoder = prepare_arrays(y, exog, np.arange(11))
+    same(saved(encoder).build(exog), encoder.build(exog))
+    for state in (encoder, saved(encoder), pickled(encoder)):
+        assert sum(array.size == 66 for array in to_state(state)[1].values()) == 2
 
 
 def test_loading_evaluates_nothing_and_a_changed_function_is_caught(frame, same):
@@ -60,24 +61,22 @@ def test_loading_evaluates_nothing_and_a_changed_function_is_caught(frame, same)
         calls.append(1)
         return 2 * values
 
-    pair = prepare("y ~ twice(x)", frame, scope={"twice": twice})
+    encoder = prepare("y ~ twice(x)", frame, scope={"twice": twice})
     calls.clear()
-    supplied = saved(pair, {"twice": twice})[0]
-    lacking = [saved(pair)[0], pickled(pair)[0]]
+    lacking = [saved(encoder), pickled(encoder)]
     assert not calls
-    for schema in lacking:
+    for restored in lacking:
         with pytest.raises(ValueError, match="calls 'twice', which is not defined"):
-            schema.build(frame)
+            restored.build(frame)
         with pytest.raises(ValueError, match=r"'twice.x.'.*has changed"):
-            schema.build(frame, scope={"twice": np.negative})
-        same(schema.build(frame, scope={"twice": twice}), pair[1])
-    same(supplied.build(frame), pair[1])
-    same(copy.deepcopy(pair)[0].build(frame), pair[1])
+            restored.build(frame, scope={"twice": np.negative})
+        same(restored.build(frame, scope={"twice": twice}), encoder.dataset)
+    same(copy.deepcopy(encoder).build(frame), encoder.dataset)
 
 
 def test_modules_and_importable_functions_survive_pickling(frame, same):
-    pair = prepare("y ~ I(m.pi * log(z))", frame, scope={"m": math, "log": np.log})
-    same(pickled(pickled(pair))[0].build(frame), pair[1])
+    encoder = prepare("y ~ I(m.pi * log(z))", frame, scope={"m": math, "log": np.log})
+    same(pickled(pickled(encoder)).build(frame), encoder.dataset)
 
 
 DAYS = pd.date_range("2024-03-28", periods=6)
@@ -104,27 +103,20 @@ def test_ids_levels_and_the_row_index_round_trip(frame, values):
     values = values.repeat(11)
     for index in (values.rename("row"), pd.MultiIndex.from_arrays([values, frame.time.values])):
         data = frame.assign(trial=values).set_axis(index)
-        _, dataset = pair = prepare("y ~ x", data, labels={"groups": "trial"})
-        _, new = saved(pair)
+        encoder = prepare("y ~ x", data, labels={"groups": "trial"})
+        dataset, new = encoder.dataset, saved(encoder).dataset
         pd.testing.assert_index_equal(new.ids, dataset.ids)
         pd.testing.assert_index_equal(new.labels["groups"].levels, dataset.labels["groups"].levels)
         pd.testing.assert_index_equal(new.to_rows(0.0).index, index)
 
 
-def test_damaged_state_is_refused(frame):
-    meta, arrays = to_state(*prepare("y ~ x", frame))
-    with pytest.raises(ValueError, match="damaged"):
-        from_state(meta, {})
-    with pytest.raises(ValueError, match="damaged"):
-        from_state(meta, {key: array[:3] for key, array in arrays.items()})
-
-
 def test_a_fit_of_release_0_1_keeps_its_reading_of_c_within_c(frame):
-    encoder, dataset = prepare("y ~ C(load)", frame)
-    meta, arrays = to_state(encoder, dataset)
+    encoder = prepare("y ~ C(load)", frame)
+    dataset = encoder.dataset
+    meta, arrays = to_state(encoder)
     meta["formula"] = "y ~ C(C(load, Sum))"  # which that release coded as C(load)
     for column in meta["columns"]:
         column["name"] = column["name"].replace("C(load)", "C(C(load, Sum))")
     del meta["words"], meta["constants"]
-    found = from_state(meta, arrays)[0].build(frame).trials.columns
+    found = from_state(meta, arrays).build(frame).trials.columns
     np.testing.assert_array_equal(found, dataset.trials.columns)

@@ -105,6 +105,20 @@ def test_damaged_and_newer_files_get_a_clear_error(res, tmp_path):
         fs.load(tmp_path / "absent")
 
 
+@pytest.mark.parametrize("kept", [None, 3])
+def test_a_file_whose_table_has_lost_arrays_or_rows_is_refused(res, tmp_path, kept):
+    res.save(good := tmp_path / "good")
+    with zipfile.ZipFile(good) as old, zipfile.ZipFile(tmp_path / "bad", "w") as new:
+        for name in old.namelist():
+            if not name.startswith("data/"):
+                new.writestr(name, old.read(name))
+            elif kept:
+                with old.open(name) as source, new.open(name, "w") as target:
+                    np.save(target, np.load(source)[:kept])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        fs.load(tmp_path / "bad")
+
+
 def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
     (tmp_path / "fit").write_text("old")
 
