@@ -13,15 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = PALETTE = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
-GREY, PALE = "#666666", "#E0E0E0"
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
+BLUE, VERMILION, GREY, PALE = PALETTE[0], PALETTE[3], "#666666", "#E0E0E0"
 
 _LINE = 36  # the characters that fit along a panel
 

@@ -77,18 +77,8 @@ class CarryOver:
             [batch.begins.repeat(len(batch.count) // len(batch.begins)) for batch in batches]
         )
         latest = float(np.quantile(begins, 0.95)) + max(2.5 * design.step, 0.05)
-        none = np.empty((0, 0))
-        raw = cls(
-            columns,
-            centres,
-            np.ones(len(centres)),
-            0,
-            none,
-            latest,
-            curve,
-            np.empty(0),
-            np.empty(0),
-        )
+        none, ones = np.empty((0, 0)), np.ones(len(centres))
+        raw = cls(columns, centres, ones, 0, none, latest, curve, none, none)
         first = np.vstack([raw._first_values(batch, None) for batch in batches])
         spreads = first.std(axis=0)
         kept = np.append(True, spreads[1:] > 1e-6)
@@ -137,10 +127,8 @@ class CarryOver:
         """
         responses = flow.operator(self.curve.shapes(batch.grid))
         responses = flow.from_start(responses).swapaxes(0, 1)
-        errors, regressors = (
-            flow.from_start(residual[None]),
-            self.regressors(flow.design, batch, None),
-        )
+        errors = flow.from_start(residual[None])
+        regressors = self.regressors(flow.design, batch, None)
         (rows, count), size = regressors.shape, self.curve.size
         pairs = folds[:, None] * (regressors[:, :, None] * regressors[:, None]).reshape(rows, -1).T
         pairs = pairs.sum(axis=2, keepdims=True) if len(responses) == 1 else pairs
@@ -149,9 +137,8 @@ class CarryOver:
         blocks = blocks.reshape(-1, count, count, size, size).swapaxes(2, 3)
         grams[:, :-1, :-1] = blocks.reshape(len(folds), count * size, -1)
         scores = linalg.per_trial(responses.swapaxes(1, 2), errors)[0]
-        grams[:, -1, :-1] = grams[:, :-1, -1] = (folds[:, None] * regressors.T @ scores).reshape(
-            len(folds), -1
-        )
+        right = folds[:, None] * regressors.T @ scores
+        grams[:, -1, :-1] = grams[:, :-1, -1] = right.reshape(len(folds), -1)
         grams[:, -1, -1] = folds @ (errors[0] ** 2).sum(axis=1)
         return grams
 

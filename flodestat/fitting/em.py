@@ -42,9 +42,8 @@ def maximise(equations: NormalEquations, options: Options) -> tuple[History, Des
             before = descent
             for x in [*starts, *_other_basins(likelihood, descent.point, scout)]:
                 rival = _challenge(likelihood, x, descent.point.value, maxiter, tol)
-                if rival.point.value < descent.point.value - max(
-                    1e-3, 100 * rival.slope.resolution
-                ):
+                margin = max(1e-3, 100 * rival.slope.resolution)
+                if rival.point.value < descent.point.value - margin:
                     descent = rival  # the history shows the move to it as one step
                     record(rival.point)
             if descent is before:
@@ -159,7 +158,6 @@ def _other_basins(likelihood: Likelihood, best: State, scout: NormalEquations) -
     near = np.abs(places[:, None] - places).max(axis=-1) < _NEIGHBOURHOOD
     dips = ~(near & (heights < heights[:, None])).any(axis=1)
     # Between its starts, a delay's dip can be very much deeper than it seems.
-    dips &= (heights < lowest + scout.dof / 4) | (np.abs(places - places[0]) > 1e-9)[
-        :, design.n_rates :
-    ].any(axis=1)
+    other_delay = (np.abs(places - places[0]) > 1e-9)[:, design.n_rates :].any(axis=1)
+    dips &= (heights < lowest + scout.dof / 4) | other_delay
     return [starts[i] for i in np.argsort(heights) if i and dips[i]][: 2 + len(design.delays)]

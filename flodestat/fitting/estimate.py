@@ -183,10 +183,10 @@ class Estimate:
         alone, grouped = self.information
         return penalty * grouped / alone / (1 + penalty * (1 / grouped - 1 / alone))
 
-    def wandering(self, design: Design) -> float:
-        """Return the mean variance, over the noise's, that effects other than the level give."""
+    def wandering(self, design: Design, level: bool = False) -> float:
+        """Return the mean variance, over the noise's, that a trial's curve and any `level` give."""
         grid = Grid(np.linspace(0.0, 1.0, min(design.points, 101))[None])
-        variances = ~design.shifts[design.dynamics.order :] / self.precision(design)
+        variances = (level | ~design.shifts[design.dynamics.order :]) / self.precision(design)
         flows = [
             Flow(design.dynamics, rates, grid, grid.time) for rates in design.rates(self.theta)
         ]
@@ -201,15 +201,8 @@ class Estimate:
 
     def expansion(self, design: Design, sample: Sample) -> Expansion:
         """Return the point about which the inference linearises."""
-        return Expansion(
-            design,
-            sample,
-            self.theta,
-            self.coef,
-            self.weights(design),
-            self.theta_estimated,
-            self.deviations,
-        )
+        point = self.theta, self.coef, self.weights(design)
+        return Expansion(design, sample, *point, self.theta_estimated, self.deviations)
 
     def linearised(self, design: Design, sample: Sample) -> Linearised:
         """Return the equations that the estimate solves, if theta is from the same weighting."""

@@ -51,10 +51,8 @@ class Forecaster:
     @cached_property
     def _grid(self) -> Grid:
         """The training trials' own times, if they share them and they are not too many."""
-        time, points = (
-            self._training.scaling.time(self._training.trials.time),
-            self._training.design.points,
-        )
+        time = self._training.scaling.time(self._training.trials.time)
+        points = self._training.design.points
         if len(time) > 1:
             shared = np.unique(time)
             time = (
@@ -68,10 +66,8 @@ class Forecaster:
     def _learn(self, training: Predictor, depth: int, level: int) -> Process:
         design, estimate, grid = training.design, training.estimate, self._grid
         flow = Flow(design.dynamics, design.rates(estimate.theta)[level], grid, grid.time)
-        weighting, curves = (
-            estimate.fitted_weights(design),
-            flow.operator(design.effect_forcing(flow))[:, 0],
-        )
+        weighting = estimate.fitted_weights(design)
+        curves = flow.operator(design.effect_forcing(flow))[:, 0]
         roots = [curves / np.sqrt(weighting.precision)[:, None]]
         # A new group's intercept is one more curve. Its slopes are left to the deviations' own.
         terms = [term for term in design.random if isinstance(term, GroupEffect)]

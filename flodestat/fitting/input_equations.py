@@ -62,12 +62,10 @@ class InputEquations:
 
         The trace is taken as edf times the rate at which a typical response shrinks with theta.
         """
-        design, theta, coef, count = (
-            self.equations.design,
-            solution.theta,
-            solution.coef,
-            solution.theta.size,
-        )
+        design = self.equations.design
+        theta = solution.theta
+        coef = solution.coef
+        count = solution.theta.size
         total = Expansion(
             design, self.equations.sample, theta, coef, self.weighting, True, solution.deviations
         ).total
@@ -115,9 +113,8 @@ class InputEquations:
             x, before = x + step, value
             solution, value, _ = self.at(parameters.natural(x))
             weighted = step * jacobian.diagonal()
-            updated = jacobian + np.outer(value - before - jacobian @ step, weighted) / (
-                weighted @ step
-            )
+            surprise = value - before - jacobian @ step
+            updated = jacobian + np.outer(surprise, weighted) / (weighted @ step)
             if _attracts(updated):
                 jacobian = updated
             else:

@@ -58,11 +58,9 @@ class Likelihood:
         tilt: Tilt | None = None,
     ) -> None:
         design, sample = equations.design, equations.sample
-        self.equations, self._count, self._effects = (
-            equations,
-            theta.size,
-            design.random_penalties.shape[1],
-        )
+        self.equations = equations
+        self._count = theta.size
+        self._effects = design.random_penalties.shape[1]
         tilt = tilt or Tilt(np.zeros(theta.size), np.zeros(theta.size))
         self._tilt, self._origin = tilt.slope * sample.trials, tilt.origin
         # The trial effects and the coefficients are treated alike, as one vector, in which a
@@ -159,9 +157,8 @@ class Likelihood:
                 hessian[index, count:] = hessian[count:, index] = change / STEP
             # Profiling sigma^2 bends the deviance downward far from the optimum. There the
             # Hessian with sigma^2 held gives the better, Gauss-Newton, step in theta.
-            if (growth**2 / self.equations.dof > hessian.diagonal() / 2)[
-                :count
-            ].any() and not careful:
+            bent = growth**2 / self.equations.dof > hessian.diagonal() / 2
+            if bent[:count].any() and not careful:
                 growth[:count] = 0.0
         hessian -= np.outer(growth, growth) / self.equations.dof
         m_step = np.log(parts @ expected / np.maximum(parts @ squares, 1e-300))

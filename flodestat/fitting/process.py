@@ -57,9 +57,8 @@ class Process:
         order, whole = free.shape[1], folds.sum(axis=0)
         noise = max(noise, 1e-8 * whole.trace() / (points * sizes.sum()))
         # What is left after the first values have fixed the free solution does not depend on it.
-        later = (np.eye(points) - free @ np.linalg.pinv(free[:order]) @ np.eye(order, points))[
-            order:
-        ]
+        fixed = free @ np.linalg.pinv(free[:order]) @ np.eye(order, points)
+        later = (np.eye(points) - fixed)[order:]
         beside = np.eye(points) - free @ np.linalg.pinv(free)
         origins = np.unique(np.linspace(max(order, 1), points, _ORIGINS, False).astype(int))
 

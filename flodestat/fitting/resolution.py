@@ -38,11 +38,9 @@ def too_coarse(design: Design, sample: Sample, solution: Solution, finer: int) -
 def _has_detail(
     design: Design, sample: Sample, solution: Solution, column: int, finer: int
 ) -> bool:
-    flows, deviations, last = (
-        Propagations(design, solution.theta),
-        solution.deviations,
-        len(design.terms),
-    )
+    flows = Propagations(design, solution.theta)
+    deviations = solution.deviations
+    last = len(design.terms)
     timings = [replace(timing, column=last) for timing in design.timings if timing.column == column]
     wider = replace(
         design,
@@ -67,10 +65,8 @@ def _has_detail(
     for batch in parts:
         flow = wider_flows(batch)
         residual = flow.residual(batch, np.append(test.coef, np.zeros(finer)))
-        weighted = flow.projection(solution.weighting).whiten(residual[None])[
-            0, :, : residual.shape[1]
-        ]
-        scores.append(flow.scores(batch, weighted))
+        weighted = flow.projection(solution.weighting).whiten(residual[None])[0]
+        scores.append(flow.scores(batch, weighted[:, : residual.shape[1]]))
     own, information = test.efficient(np.vstack(scores)), test.information
     new = information.diagonal() > 0
     if not new.any() or len(own) < 3:

@@ -107,17 +107,14 @@ class Batch:
         """Return the batch with each row counted `weights` times."""
         kept = np.flatnonzero(weights)
         root = np.sqrt(weights[kept])[:, None]
-        return Batch(
-            self.grid if len(self.grid.time) == 1 else Grid(self.grid.time[kept]),
-            self.response[kept] * root,
-            self.observed if self.complete else self.observed[kept],
-            tuple(values[kept] * root for values in self.columns),
-            self.count[kept] * weights[kept],
-            self.unit[kept],
-            self.level,
-            self.complete,
-            self.on_grid,
-            self.path,
+        return replace(
+            self,
+            grid=self.grid if len(self.grid.time) == 1 else Grid(self.grid.time[kept]),
+            response=self.response[kept] * root,
+            observed=self.observed if self.complete else self.observed[kept],
+            columns=tuple(values[kept] * root for values in self.columns),
+            count=self.count[kept] * weights[kept],
+            unit=self.unit[kept],
         )
 
 
@@ -166,15 +163,8 @@ class Sample:
             rows = np.argsort(energy, kind="stable")[:: -(-len(trials) // _SOME)]
             some = list(batches(trials.take(rows), design, scaling))
             some = [replace(batch, unit=unit[rows][batch.unit]) for batch in some]
-        return cls(
-            tuple(made),
-            units,
-            clusters,
-            unit,
-            grouped,
-            tuple(some),
-            tiers(trials, unit, design, scaling),
-        )
+        nested = tiers(trials, unit, design, scaling)
+        return cls(tuple(made), units, clusters, unit, grouped, tuple(some), nested)
 
     @cached_property
     def trials(self) -> float:
@@ -273,19 +263,17 @@ def _cut(
         observed = ~np.isnan(part.response)
         response = (part.response - scaling.response_centre) / scaling.response_spread
         columns = zip(part.columns, scaling.centres, scaling.spreads, strict=True)
-        yield (
-            Batch(
-                shared or Grid(scaling.time(part.time)),
-                np.where(observed, response, 0.0),
-                observed[:1] if complete else observed,
-                tuple((values - centre) / spread for values, centre, spread in columns),
-                np.ones(len(own)),
-                unit[own],
-                int(part.level[0]),
-                complete,
-                shared is not None,
-                tuple(int(part.codes[grouping][0]) for grouping in design.groupings),
-            )
+        yield Batch(
+            shared or Grid(scaling.time(part.time)),
+            np.where(observed, response, 0.0),
+            observed[:1] if complete else observed,
+            tuple((values - centre) / spread for values, centre, spread in columns),
+            np.ones(len(own)),
+            unit[own],
+            int(part.level[0]),
+            complete,
+            shared is not None,
+            tuple(int(part.codes[grouping][0]) for grouping in design.groupings),
         )
 
 

@@ -115,10 +115,8 @@ def match_labels(table: Table, argument: str, fitted: Labels, extend: bool = Fal
             else f"The fit has `{argument}`, so each new trial needs its level in a column "
             f"{fitted.name!r}, but {absent}"
         )
-    new, levels = (
-        read_labels(table, argument, table.names[fitted.name], table.ids, True),
-        fitted.levels,
-    )
+    new = read_labels(table, argument, table.names[fitted.name], table.ids, True)
+    levels = fitted.levels
     if extend:
         levels = pd.Index(list(dict.fromkeys([*levels, *new.levels])), tupleize_cols=False)
 

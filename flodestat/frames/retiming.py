@@ -46,9 +46,8 @@ def recording_to_long(
     slack = max(1e-6 * steps.min(), 2 * np.spacing(np.abs(times).max()))
     first, stop = np.searchsorted(times, start - slack), np.searchsorted(times, end + slack)
     pauses = np.flatnonzero(steps > max(_PAUSE * np.median(steps), np.median(end - start) / _PAUSE))
-    paused = np.searchsorted(times[pauses], end - slack) > np.searchsorted(
-        times[pauses + 1], start + slack
-    )
+    begun = np.searchsorted(times[pauses], end - slack)
+    paused = begun > np.searchsorted(times[pauses + 1], start + slack)
     if window is None and n_points and paused.any():
         warnings.warn(
             f"The recording pauses during trial {listing(np.flatnonzero(paused))}, so `n_points` "

@@ -32,6 +32,11 @@ class Errors:
     bias: Array
     df: float
 
+    @property
+    def deviations(self) -> Array:
+        """The standard error of each entry."""
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+
     def of(self, contrast: Array) -> Errors:
         """Return the errors of ``contrast @ estimate``."""
         return Errors(contrast @ self.covariance @ contrast.T, contrast @ self.bias, self.df)

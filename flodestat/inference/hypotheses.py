@@ -24,10 +24,8 @@ def term_test(
     `estimate` and `covariance` are those of the columns' coefficients; `df` is the latter's.
     """
     places = np.r_[tuple(smoother.linear.slices[column] for column in columns)]
-    inverse, root = (
-        smoother.linear.inverse[np.ix_(places, places)],
-        np.sqrt(smoother.penalty[places]),
-    )
+    inverse = smoother.linear.inverse[np.ix_(places, places)]
+    root = np.sqrt(smoother.penalty[places])
     inverse = (inverse + inverse.T) / 2
     if root.all():
         lost, directions = np.linalg.eigh(inverse * root * root[:, None])

@@ -80,11 +80,8 @@ def _alike(
     for kind in np.unique(kinds):
         rows, (depth, late) = np.flatnonzero(kinds == kind), divmod(int(kind), 2)
         part = (new.without_carry_over() if late else new).take(rows)
-        yield (
-            rows,
-            part,
-            _Scatter(replace(part, trials=training, start=None, known=None), depth, covariance),
-        )
+        alike = replace(part, trials=training, start=None, known=None)
+        yield rows, part, _Scatter(alike, depth, covariance)
 
 
 def _group_roots(predictor: Predictor) -> list[Array]:

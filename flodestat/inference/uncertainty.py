@@ -73,11 +73,8 @@ def assess(
     if unseen.any():
         smoother = smoother.holding(unseen)
         sampling, root = COV_TYPES[cov_type](smoother)[0], smoother.bias_root
-    errors = (
-        sampling + np.diag(np.pad(own * unseen, (0, design.size))),
-        root @ root.T,
-        smoother.bias,
-    )
+    sampling_of_all = sampling + np.diag(np.pad(own * unseen, (0, design.size)))
+    errors = sampling_of_all, root @ root.T, smoother.bias
     # Whether a term is zero does not depend on that proportion at all, so the tests also hold a
     # rate that leaves the coefficients' size in doubt.
     vague = unseen | (np.sqrt(own) * design.sensitivity(theta)[:count] > _VAGUE)

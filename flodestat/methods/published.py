@@ -65,7 +65,7 @@ class Published(Method):
     def parameter_count(self, smoother: Smoother) -> float:
         """Count the coefficients and the initial values too."""
         linear = smoother.linear
-        variances = 1.0 + len(linear.design.effect_penalties)
+        variances = 1.0 + len(linear.design.random_penalties)
         return variances + linear.n_theta + smoother.edf.sum() + round(linear.about.sample.trials)
 
     def refit(self, fit: Fit, sample: Sample, refit_theta: bool) -> Refit:

@@ -34,15 +34,9 @@ _ROWS: dict[str, dict[str, Any]] = {
     **{name: {"model": name} for name in _CLASSES},
     **{f"{name}+initial": {"model": name, "initial": True} for name in ("fhist", "fconc")},
 }
-_FLODE_ONLY = (
-    "method",
-    "alpha_from",
-    "start_alpha",
-    "fixed_alpha",
-    "shrinkage",
-    "order",
-    "alpha_by",
-)
+# The arguments that each model is spared when they are given for all.
+_OF_FLODE = {"method", "alpha_from", "start_alpha", "fixed_alpha", "shrinkage", "order", "alpha_by"}
+_FOREIGN = {"flode": {"max_lag"}, "fhist": _OF_FLODE, "fconc": {*_OF_FLODE, "max_lag"}}
 
 
 class Comparison:
@@ -211,9 +205,8 @@ def _build_all(
     first, *others = built
     for name in others:
         one, other = built[first][0], built[name][0]
-        same = one.dataset.ids.equals(other.dataset.ids) and np.array_equal(
-            one.trials.group, other.trials.group
-        )
+        same = one.dataset.ids.equals(other.dataset.ids)
+        same &= np.array_equal(one.trials.group, other.trials.group)
         if not (same and np.array_equal(one.trials.response, other.trials.response, True)):
             raise ValueError(
                 f"Models {first!r} and {name!r} do not fit the same responses and groups, so their "
@@ -226,12 +219,7 @@ def _build(
     formula: str, data: Any, own: dict[str, Any], shared: dict[str, Any]
 ) -> tuple[Spec, Options]:
     kind = choice("model", own.get("model", "flode"), _CLASSES)
-    foreign = {
-        "flode": ("max_lag",),
-        "fhist": _FLODE_ONLY,
-        "fconc": (*_FLODE_ONLY, "max_lag"),
-    }[kind]
-    given = {**{key: value for key, value in shared.items() if key not in foreign}, **own}
+    given = {key: value for key, value in shared.items() if key not in _FOREIGN[kind]} | own
     given.pop("model", None)
     fit_options = {key: given.pop(key) for key in running.FIT_OPTIONS if key in given}
     model: Model = _CLASSES[kind].from_formula(given.pop("formula", formula), data, **given)

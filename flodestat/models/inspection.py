@@ -132,9 +132,8 @@ def _from_neighbours(values: Array) -> Array:
     a, b, c, d = (
         picked(packed, np.minimum(first + k + (first + k >= place), last)) for k in range(4)
     )
-    middle = np.maximum(np.minimum(a, b), np.minimum(c, d)) + np.minimum(
-        np.maximum(a, b), np.maximum(c, d)
-    )
+    middle = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    middle += np.minimum(np.maximum(a, b), np.maximum(c, d))
     return picked(np.abs(packed - middle / 2), order.argsort(axis=1))
 
 

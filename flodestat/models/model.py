@@ -14,9 +14,6 @@ from flodestat.records.conditions import Conditions
 from flodestat.records.groupings import Groupings, straddling
 from flodestat.records.spec import (
     MAX_BASIS,
-    MAX_COEFFICIENTS,
-    MAX_GROUP_CELLS,
-    MAX_TRIAL_CELLS,
     Spec,
 )
 from flodestat.results.results import Results
@@ -89,7 +86,7 @@ class Model:
             groupings.columns,
             n_basis is None,
         )
-        _check_size(self._spec)
+        self._spec.check_size()
         _check_groups(self._spec)
         self._standardised = running.standardised(self._spec, self._spec.trials)
 
@@ -176,17 +173,8 @@ class Model:
         EstimationWarning
             Otherwise, once, listing whatever was left out, bridged, or found at a limit.
         """
-        options = running.checked_options(
-            self._spec,
-            method,
-            weighting,
-            cov_type,
-            start_alpha,
-            fixed_alpha,
-            maxiter,
-            tol,
-            alpha_from,
-        )
+        given = method, weighting, cov_type, start_alpha, fixed_alpha, maxiter, tol, alpha_from
+        options = running.checked_options(self._spec, *given)
         return running.results(self._spec, options, *self._standardised)
 
     def cross_validate(
@@ -224,25 +212,6 @@ class Model:
         """
         return cross_validation.cross_validate(
             self._spec, folds, rng, n_jobs, hold_out, given, fit_options
-        )
-
-
-def _check_size(spec: Spec) -> None:
-    size, nodes = spec.design.size, spec.trials.response.shape[1]
-    if size > MAX_COEFFICIENTS:
-        raise ValueError(
-            f"The model has {size:,} coefficients, past the limit of {MAX_COEFFICIENTS:,}. "
-            "Use fewer terms or a smaller n_basis."
-        )
-    if spec.innermost * size**2 > MAX_GROUP_CELLS:
-        raise ValueError(
-            f"{spec.innermost:,} groups times the square of {size:,} coefficients is past the "
-            f"limit of {MAX_GROUP_CELLS:,}. Use fewer terms or groupings, or a smaller n_basis."
-        )
-    if (size + spec.design.n_effects) * nodes > MAX_TRIAL_CELLS:
-        raise ValueError(
-            f"{nodes:,} points a trial times {size + spec.design.n_effects:,} coefficients is "
-            f"past the limit of {MAX_TRIAL_CELLS:,}. Thin the trials, or use a smaller n_basis."
         )
 
 

@@ -13,7 +13,6 @@ from flodestat.fitting import identifiability
 from flodestat.fitting.choosing import disagrees
 from flodestat.fitting.estimate import Contest
 from flodestat.fitting.identifiability import Dependence
-from flodestat.fitting.projection import Propagation
 from flodestat.fitting.sample import Sample
 from flodestat.fitting.scaling import Scaling
 from flodestat.inference.uncertainty import Uncertainty
@@ -122,7 +121,7 @@ def about_fit(fit: Fit, sample: Sample, coarse: int | None) -> list[str]:
             f"There is almost no noise in {spec.encoder.response!r}, so the noise variance and the "
             f"log-likelihood mostly reflect rounding and the splines' limits.{offset}"
         )
-    if spec.design.effects and _effects_over_noise(fit, sample) < 0.01:
+    if spec.design.effects and estimate.wandering(spec.design, level=True) < 0.01:
         notes.append(
             "The trial-to-trial variance is about zero, so random_effects=False would fit as well."
         )
@@ -232,14 +231,6 @@ def untestable(fit: Fit, sample: Sample) -> tuple[Uncertainty, list[str]]:
         f"{names} cannot be tested, and its bands mean nothing: part of it rests on one of the "
         f"{spec.unit_name} alone, and errors come from the variation between them. {remedy}"
     ]
-
-
-def _effects_over_noise(fit: Fit, sample: Sample) -> float:
-    """Return the variance that trial effects add to a response, as a share of the noise's."""
-    design, estimate = fit.spec.design, fit.estimate
-    flow = Propagation(design, sample.batches[0], estimate.theta)
-    curves = flow.operator(design.effect_forcing(flow))
-    return float(np.tensordot(1 / estimate.precision(design), curves**2, 1).mean())
 
 
 def remarks(spec: Spec, sample: Sample, asked: Design) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
@@ -23,17 +24,6 @@ from flodestat.numerics.trials import Trials
 from flodestat.records.fit import Fit
 from flodestat.records.spec import Spec
 from flodestat.results.results import Results
-
-FIT_OPTIONS = (
-    "method",
-    "weighting",
-    "cov_type",
-    "start_alpha",
-    "fixed_alpha",
-    "maxiter",
-    "tol",
-    "alpha_from",
-)
 
 
 def checked_options(
@@ -73,6 +63,9 @@ def checked_options(
     return options
 
 
+FIT_OPTIONS = tuple(signature(checked_options).parameters)[1:]
+
+
 def _check_inputs(spec: Spec) -> None:
     if not spec.design.dynamics.order:
         raise ValueError(f"{spec.model} has no alpha, so alpha_from does not apply. Leave it out.")
@@ -99,10 +92,8 @@ def results(
     with single_threaded():
         outcome = method.estimate(spec, options, spec.trials, scaling, sample)
         scaling, estimate, sample = outcome.scaling, outcome.estimate, outcome.linear.about.sample
-        spec, smoother = (
-            replace(spec, design=outcome.linear.design),
-            Smoother.of(outcome.linear, estimate),
-        )
+        spec = replace(spec, design=outcome.linear.design)
+        smoother = Smoother.of(outcome.linear, estimate)
         errors = assess(smoother, options.cov_type, spec.tested, scaling.uncentring(spec.design))
         remarks, count = notes.remarks(spec, sample, asked), method.parameter_count(smoother)
         fit = Fit(spec, options, scaling, estimate, errors, count, (), tuple(remarks))

@@ -22,9 +22,7 @@ class Earlier:
 
     def __init__(self, time: Array, delay: float, step: float, rounding: float) -> None:
         (rows, nodes), wanted = time.shape, np.maximum(time - delay, time[:, :1])
-        apart = (3.0 + np.ptp(time)) * np.arange(rows)[
-            :, None
-        ]  # so that all rows can be searched at once
+        apart = (3.0 + np.ptp(time)) * np.arange(rows)[:, None]  # to search all rows at once
         exact, self.node = (
             np.searchsorted((time + apart).ravel(), wanted + apart + slack)
             - 1
@@ -36,10 +34,8 @@ class Earlier:
         self.covered = wanted - np.take_along_axis(time, self.step, 1)
         widths = np.diff(time, append=time[:, -1:])
         self.lengths, self._rounding = np.take_along_axis(widths, self.step, 1), rounding
-        self._widths, self._inner = (
-            np.where(widths > 0, widths, 1.0),
-            (time > time[:, :1]) & (widths > 0),
-        )
+        self._widths = np.where(widths > 0, widths, 1.0)
+        self._inner = (time > time[:, :1]) & (widths > 0)
 
     def values(self, curves: Array, held: bool) -> Array:
         """Return curves (trials, nodes) then: linear between nodes, or `held` from the last."""

@@ -110,9 +110,8 @@ class Integrator:
         rows, steps, order = self.before.shape
         band = np.zeros((rows, steps + 1, order, 2 * order))
         for source in range(order):
-            band[:, :-1, source, order - source : 2 * order - source] = -self.transition[
-                ..., source
-            ]
+            below = slice(order - source, 2 * order - source)
+            band[:, :-1, source, below] = -self.transition[..., source]
         return band.reshape(-1, 2 * order).T
 
     @cached_property

@@ -157,6 +157,25 @@ class Spec:
         room -= design.size - sum(design.terms[column].size for column in design.curves)
         return min(self.points, MAX_BASIS, room // max(len(design.curves), 1))
 
+    def check_size(self) -> None:
+        """Refuse a model that is past a limit."""
+        size, nodes = self.design.size, self.trials.response.shape[1]
+        if size > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"The model has {size:,} coefficients, past the limit of {MAX_COEFFICIENTS:,}. "
+                "Use fewer terms or a smaller n_basis."
+            )
+        if self.innermost * size**2 > MAX_GROUP_CELLS:
+            raise ValueError(
+                f"{self.innermost:,} groups times the square of {size:,} coefficients is past the "
+                f"limit of {MAX_GROUP_CELLS:,}. Use fewer terms or groupings, or a smaller n_basis."
+            )
+        if (size + self.design.n_effects) * nodes > MAX_TRIAL_CELLS:
+            raise ValueError(
+                f"{nodes:,} points a trial times {size + self.design.n_effects:,} coefficients is "
+                f"past the limit of {MAX_TRIAL_CELLS:,}. Thin the trials, or use a smaller n_basis."
+            )
+
     def even_times(self, count: int) -> Array:
         """Return equally spaced times over the fitted range."""
         return np.linspace(*self.encoder.time_range, count)
@@ -196,6 +215,14 @@ class Spec:
         for name, term in zip(self.names, self.design.terms, strict=True):
             names += [name + label for label in term.labels]
         return names
+
+    def column_of(self, term: str) -> int:
+        """Return the one column that a user's name stands for."""
+        column, *others = self.columns_of(term)
+        if others:
+            names = [self.names[p] for p in (column, *others)]
+            raise ValueError(f"Term {term!r} has several columns. Name one of {names}.")
+        return column
 
     def columns_of(self, term: str) -> list[int]:
         """Return the columns that a user's name for a term or a column stands for."""

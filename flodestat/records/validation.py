@@ -60,10 +60,8 @@ def _about_spec(fit: Fit) -> Claims:
     count, axis = len(spec.names), spec.encoder.training.axis
     yield "range of time", _within(axis.step, 1e-300, spec.span) and _within(axis.rounding, 0)
     yield "time step", math.isclose(design.step * spec.span, axis.step, rel_tol=1e-6)
-    yield (
-        "number of levels",
-        _within(design.levels, 1, kind=int) and design.levels == len(spec.conditions.levels),
-    )
+    levels = len(spec.conditions.levels)
+    yield "number of levels", _within(design.levels, levels, levels, int)
     yield "list of terms", len(design.terms) == count
     curves = [term.curve for term in design.random if isinstance(term, TrialCurve | GroupEffect)]
     yield "n_basis", all(map(_basis, (*design.terms, *curves)))
@@ -74,42 +72,28 @@ def _about_spec(fit: Fit) -> Claims:
         yield "delay", _within(timing.delay, 1e-300 * timing.estimated, 1)
         yield "delay", _within(timing.column, 0, count - 1, int)
     yield "range of time", (scaling.origin, scaling.span) == (axis.start, spec.span)
-    yield (
-        "scaling",
-        _within(scaling.response_spread, 1e-300) and _within(scaling.response_centre, -math.inf),
-    )
-    yield (
-        "scaling",
-        all(_shaped(one, count) for one in (scaling.centres, scaling.spreads, scaling.unity)),
-    )
+    yield "scaling", _within(scaling.response_spread, 1e-300)
+    yield "scaling", _within(scaling.response_centre, -math.inf)
+    for values in (scaling.centres, scaling.spreads, scaling.unity):
+        yield "scaling", _shaped(values, count)
     yield "method", fit.options.method in ("em", "published") and _within(spec.shrinkage, 0, 1)
     yield "cov_type", fit.options.cov_type in ("cluster", "model")
-    yield (
-        "maxiter or tol",
-        _within(fit.options.maxiter, 1, kind=int) and _within(fit.options.tol, 0),
-    )
+    yield "maxiter", _within(fit.options.maxiter, 1, kind=int)
+    yield "tol", _within(fit.options.tol, 0)
 
 
 def _about_estimate(fit: Fit) -> Claims:
     design, estimate, history = fit.spec.design, fit.estimate, fit.estimate.history
     yield "list of coefficients", _shaped(estimate.coef, design.size)
     yield "weighting", estimate.weighting in ("model", "equal") and _within(estimate.temper, 0)
-    yield (
-        "source of alpha",
-        estimate.theta_from in ("inputs", "likelihood", "fixed", "least squares"),
-    )
+    sources = ("inputs", "likelihood", "fixed", "least squares")
+    yield "source of alpha", estimate.theta_from in sources
     yield "noise variance", _within(estimate.scale, 1e-300)
     yield "number of responses", _within(estimate.dof, 1, fit.spec.trials.response.size)
-    rows, sizes = len(history.deviance), (design.random_penalties, design.penalties)
-    for name, size in zip(
-        ("theta", "effect_weights", "term_weights"),
-        (design.parameters.size, *map(len, sizes)),
-        strict=True,
-    ):
-        yield (
-            name,
-            _shaped(getattr(estimate, name), size) and _shaped(getattr(history, name), rows, size),
-        )
+    sizes = design.parameters.size, len(design.random_penalties), len(design.penalties)
+    for name, size in zip(("theta", "effect_weights", "term_weights"), sizes, strict=True):
+        yield name, _shaped(getattr(estimate, name), size)
+        yield name, _shaped(getattr(history, name), len(history.deviance), size)
     for own, labels in zip(estimate.deviations, fit.spec.groupings.labels.values(), strict=True):
         yield "list of groups' curves", _shaped(own, len(labels.levels), design.size)
     yield "carry-over", len(estimate.carry_over) in (0, 1 + len(design.groupings))
@@ -129,10 +113,8 @@ def _about_errors(fit: Fit) -> Claims:
         fit.spec.units - 1 if fit.options.cov_type == "cluster" else fit.spec.trials.response.size
     )
     yield "df", _within(errors.df, 1, most)
-    yield (
-        "covariance",
-        _shaped(errors.sampling, size, size) and _shaped(errors.smoothing, size, size),
-    )
+    for part in (errors.sampling, errors.smoothing):
+        yield "covariance", _shaped(part, size, size)
     yield "bias", _shaped(errors.bias, size)
     yield "edf", _shaped(errors.edf, count) and _shaped(errors.relief, count)
     yield "table of tests", errors.tests.shape == (len(fit.spec.tested), 2)

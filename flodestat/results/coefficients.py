@@ -42,8 +42,7 @@ class Coefficients:
     @property
     def bse(self) -> pd.Series:
         """Series: the standard errors of `params`. That of a fixed alpha is 0."""
-        variances = self._functions.errors.covariance.diagonal()
-        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._fit.spec.parameter_names)
+        return pd.Series(self._functions.errors.deviations, self._fit.spec.parameter_names)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, which includes the smoothing bias.
@@ -288,11 +287,7 @@ class Coefficients:
         return contrasts.bands(self._functions, weights, alpha, simultaneous, time)
 
     def _surface(self, term: str, time: Any, level: Any) -> list[pd.DataFrame]:
-        spec = self._fit.spec
-        column, *others = spec.columns_of(term)
-        if others:
-            names = [spec.names[p] for p in (column, *others)]
-            raise ValueError(f"Term {term!r} has several columns. Name one of {names}.")
+        column = self._fit.spec.column_of(term)
         time = self._functions.times(time, surface=True)
         axes = pd.Index(time, name="t"), pd.Index(time, name="s")
         return [pd.DataFrame(x, *axes) for x in self._functions.surface(column, time, level)]

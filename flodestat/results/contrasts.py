@@ -25,10 +25,7 @@ def named(spec: Spec, weights: Any) -> dict[str, Array]:
         )
     vector, parts = np.zeros(len(spec.names)), []
     for name, weight in weights.items():
-        column, *others = spec.columns_of(name)
-        if others:
-            names = [spec.names[p] for p in (column, *others)]
-            raise ValueError(f"Term {name!r} has several columns. Weigh those: {names}.")
+        column = spec.column_of(name)
         if not isinstance(weight, Real) or not math.isfinite(weight):
             raise ValueError(f"The weight of {name!r} must be a finite number, not {weight!r}.")
         vector[column] += float(weight)
@@ -73,11 +70,9 @@ def bands(
     functions: Functions, contrasts: dict[str, Array], alpha: float, simultaneous: bool, time: Any
 ) -> pd.DataFrame:
     """Return the contrasts' bands; simultaneous ones hold over all times and all the contrasts."""
-    weights, errors, time = (
-        np.array(list(contrasts.values())),
-        functions.errors,
-        functions.times(time),
-    )
+    weights = np.array(list(contrasts.values()))
+    errors = functions.errors
+    time = functions.times(time)
     columns = np.flatnonzero(weights.any(axis=0)).tolist()
     if any(map(functions.is_surface, columns)):
         raise ValueError(

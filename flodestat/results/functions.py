@@ -77,15 +77,11 @@ class Functions:
 
     def limits(self, alpha: float) -> Array:
         """Return the lower and upper limits of the parameters; those of theta stay in its range."""
-        margins = self.errors.pointwise(alpha) * np.sqrt(
-            np.maximum(self.errors.covariance.diagonal(), 0)
-        )
+        margins = self.errors.pointwise(alpha) * self.errors.deviations
         ends, parameters = self.params + np.outer([-1.0, 1.0], margins), self._design.parameters
         units, theta = parameters.units(self._scaling.span), self.params[: parameters.size]
         upper = np.maximum(parameters.upper * units, theta)  # a fixed rate may lie past it
-        ends[:, : parameters.size] = ends[:, : parameters.size].clip(
-            parameters.lower * units, upper
-        )
+        ends[:, : len(theta)] = ends[:, : len(theta)].clip(parameters.lower * units, upper)
         return ends
 
     def exclusions(self, column: int, band: pd.DataFrame) -> list[tuple[float, float, int]]:
@@ -204,9 +200,8 @@ def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame
     for level in range(design.levels):
         part = slice(level * dynamics.order, (level + 1) * dynamics.order)
         rates, covariance = params[part], errors.covariance[part, part]
-        error = np.sqrt(covariance.diagonal())
         ends = intervals[:, part]
-        rows += zip(rates, error, *ends, strict=True)
+        rows += zip(rates, errors.deviations[part], *ends, strict=True)
         for factor, powers in derived.values():
             with np.errstate(all="ignore"):  # a rate of 0 has an infinite half-life
                 value = factor * np.prod(rates**powers)
@@ -219,7 +214,7 @@ def dynamics_table(fit: Fit, functions: Functions, alpha: float) -> pd.DataFrame
                 row = np.array([value, relative and value * relative, *limits])
             rows.append(tuple(np.where(np.isnan(row), [np.inf, np.inf, 0.0, np.inf], row)))
     index = fit.spec.conditions.names([*dynamics.names, *derived], fit.spec.names)
-    delays, bse = slice(design.n_rates, design.parameters.size), errors.covariance.diagonal() ** 0.5
+    delays, bse = slice(design.n_rates, design.parameters.size), errors.deviations
     rows += zip(params[delays], bse[delays], *intervals[:, delays], strict=True)
     index += fit.spec.theta_names[delays]
     return pd.DataFrame(rows, index=index, columns=["estimate", "se", "lower", "upper"])

@@ -23,10 +23,8 @@ _NAMED, _DRAWN = 12, 200  # groups
 def effects(fit: Fit, functions: Functions, term: str, group: str | None) -> pd.DataFrame:
     """Return the groups' departures for one column, level by time."""
     spec = fit.spec
-    (column, *others), group = _varying(fit, term, group)
-    if others and term not in ("Intercept", *spec.names):
-        names = [spec.names[p] for p in (column, *others)]
-        raise ValueError(f"Term {term!r} has several columns. Name one of {names}.")
+    columns, group = _varying(fit, term, group)
+    column = columns[0] if term == "Intercept" else spec.column_of(term)
     own = fit.estimate.deviations[list(spec.design.groupings).index(group)]
     curves = _curves(fit, functions, column, own, spec.time)
     time = pd.Index(spec.time, name=spec.encoder.time, copy=True)

@@ -28,8 +28,8 @@ def variances(fit: Fit, found: Estimate | History) -> dict[str, Any]:
     spec, scaling, design = fit.spec, fit.scaling, fit.spec.design
     noise, per_time = found.scale * scaling.response_spread**2, spec.span**-design.dynamics.order
     named = {"var_noise": noise}
-    places = consecutive([len(effect.penalties) for effect in design.random])
-    for effect, place in zip(design.random, places, strict=True):
+    places = consecutive([len(effect.penalties) for effect in design.random[1:]])
+    for effect, place in zip(design.random[1:], places, strict=True):
         unit = per_time
         if effect.column >= 0:
             unit = scaling.term_units(design)[effect.column] / scaling.response_spread

@@ -185,10 +185,8 @@ def forecasts(
         own, origin = table[table["trial"] == row].sort_values("time"), origins[row, 0]
         past, later = own[own["time"] <= origin], own[own["time"] > origin]
         shown = own if np.isinf(origin) else own.iloc[max(len(past) - 1, 0) :]
-        limits, name = (
-            (shown["obs_ci_lower"], shown["obs_ci_upper"]),
-            f"{100 * (1 - alpha):g}% interval",
-        )
+        limits = (shown["obs_ci_lower"], shown["obs_ci_upper"])
+        name = f"{100 * (1 - alpha):g}% interval"
         axis.fill_between(shown["time"], *limits, color=BLUE, alpha=0.2, linewidth=0, label=name)
         axis.plot(shown["time"], shown["mean"], color=BLUE, label="forecast")
         axis.plot(past["time"], past["response"], ".", color="black", markersize=4, label="given")

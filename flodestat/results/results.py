@@ -15,19 +15,19 @@ from flodestat.inference.bands import Errors
 from flodestat.inference.hypotheses import f_pvalue
 from flodestat.records import storage
 from flodestat.records.fit import Fit
-from flodestat.results import bootstrap, diagnostics, groups, plots, summary, wald
+from flodestat.results import bootstrap, diagnostics, groups, plots, summary
 from flodestat.results.coefficients import Coefficients
 from flodestat.results.description import ModelDescription
 from flodestat.results.history import history_frame, variances
 from flodestat.results.predicting import Predicting
+from flodestat.results.wald import Hypotheses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
-class Results(Coefficients, Predicting):
+class Results(Coefficients, Predicting, Hypotheses):
     """A fitted `Flode`, `FHist` or `FConc`, from ``model.fit()`` or `load`.
 
     Results keep their own copy of the data, and nothing that they return is shared with them.
@@ -236,75 +236,6 @@ class Results(Coefficients, Predicting):
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
         return summary.summarise(self, self._fit, self._functions, significance(alpha))
-
-    def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
-        """Test, for each term, that it is zero everywhere; a factor's columns go together.
-
-        Parameters
-        ----------
-        scalar : bool
-            As in `wald_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row a term, with the F ``statistic``, the ``pvalue``, and the
-            degrees of freedom ``df_constraint``, which allow for the penalty, and ``df_denom``.
-        """
-        return wald.term_tests(self._fit)
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear restrictions on `params`, one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            Such as ``"alpha = 4"``, a matrix R for ``R params = 0``, or a pair (R, q).
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.t_test(self._fit, self._functions, r_matrix)
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
-        """Test linear restrictions on `params` together, by Hotelling's F.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`.
-        scalar : bool
-            Accepted as in statsmodels; the statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.wald_test(self._fit, self._functions, r_matrix)
-
-    def f_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear restrictions on `params` together, as `wald_test` does.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self.wald_test(r_matrix)
-
-    def wald_test_alpha(self) -> ContrastResults:
-        """Test that all levels of `alpha_by` share one alpha, or one damping and stiffness.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.equal_rates_test(self._fit, self._functions)
 
     def bootstrap(
         self, n_boot: int = 500, refit_alpha: bool = True, rng: Any = None, n_jobs: int | None = 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import zip_longest
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ class _Totals(Protocol):
     def aic(self) -> float: ...
     @property
     def vcomp(self) -> pd.Series: ...
+    def wald_test_alpha(self) -> Any: ...
 
 
 def summarise(totals: _Totals, fit: Fit, functions: Functions, alpha: float) -> Report:
@@ -50,7 +51,7 @@ def summarise(totals: _Totals, fit: Fit, functions: Functions, alpha: float) -> 
         [_VARIANCE_NAMES.get(name, name), number(value)] for name, value in totals.vcomp.items()
     ]
     tables.append(TextTable(_side_by_side(variances), ["variance", "", "", ""], "lrlr"))
-    return Report(tables, [*fit.notes, *_remarks(fit, functions)])
+    return Report(tables, [*fit.notes, *_remarks(totals, fit, functions)])
 
 
 def _side_by_side(pairs: list[list[str]]) -> list[list[str]]:
@@ -65,15 +66,15 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
     start, end = spec.encoder.time_range
     unit = spec.encoder.units.get(spec.encoder.time, "")
     iterations = len(estimate.history.scale) - 1 + method.first_iteration
+    source, carried = [], []
+    if fit.rates_from:
+        source = [[f"{spec.design.dynamics.names[0].title()} From:", fit.rates_from]]
+        carried = [["Carry-over:", "yes" if any(estimate.carry_over) else "none"]]
     pairs = [
         ["Dep. Variable:", spec.encoder.response],
         ["Method:", method.label],
         ["Weighting:", estimate.weighting + automatic],
-        *(
-            [[f"{spec.design.dynamics.names[0].title()} From:", fit.rates_from]]
-            if fit.rates_from
-            else []
-        ),
+        *source,
         ["Covariance:", options.cov_type],
         ["Converged:", "yes" if estimate.converged else "NO"],
         ["Iterations:", str(iterations)],
@@ -83,11 +84,7 @@ def _overview(totals: _Totals, fit: Fit) -> TextTable:
         ["Groups:", "none" if groups is None else f"{len(groups.levels)} ({groups.name})"],
         ["Time Range:", f"{start:.4g} to {end:.4g} {unit}".strip()],
         ["Df Errors:", f"{fit.uncertainty.df:.0f}"],
-        *(
-            [["Carry-over:", "yes" if any(estimate.carry_over) else "none"]]
-            if fit.rates_from
-            else []
-        ),
+        *carried,
         ["Log-Likelihood:", f"{totals.llf:.2f}"],
         ["AIC:", f"{totals.aic:.2f}"],
     ]
@@ -178,11 +175,11 @@ def _source(fit: Fit) -> list[str]:
     ]
 
 
-def _remarks(fit: Fit, functions: Functions) -> list[str]:
+def _remarks(totals: _Totals, fit: Fit, functions: Functions) -> list[str]:
     spec, estimate, design = fit.spec, fit.estimate, fit.spec.design
     remarks = [*_source(fit), *fit.remarks]
     if design.levels > 1 and fit.rates_from != "fixed" and fit.uncertainty.df >= design.n_rates:
-        test = wald.equal_rates_test(fit, functions)
+        test = totals.wald_test_alpha()
         remarks.append(
             f"Test of equal {' and '.join(design.dynamics.names)} across "
             f"{spec.conditions.name}: F({test.df_num:.0f}, {test.df_denom:.0f}) = "

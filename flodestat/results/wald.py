@@ -35,46 +35,102 @@ def zero_test(fit: Fit, columns: list[int]) -> dict[str, float]:
     }
 
 
-def term_tests(fit: Fit) -> WaldTestResults:
-    """Test each term of the formula."""
-    rows = {term: zero_test(fit, columns) for term, columns in fit.spec.terms.items()}
-    return _classes().WaldTestResults(
-        None, "F", None, table=pd.DataFrame.from_dict(rows, orient="index")
-    )
+class Hypotheses:
+    """The part of `Results` that tests hypotheses."""
 
+    _fit: Fit
+    _functions: Functions
 
-def t_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
-    """Test each restriction by itself."""
-    matrix, values = linear_constraint(fit.spec.parameter_names, restrictions)
-    effect, error = matrix @ functions.params, functions.errors.standard_errors(matrix)
-    if not error.all():
-        raise ValueError(
-            "A restriction involves only parameters that were held fixed, or none. "
-            "Restrict estimated parameters."
+    def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
+        """Test, for each term, that it is zero everywhere; a factor's columns go together.
+
+        Parameters
+        ----------
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row a term, with the F ``statistic``, the ``pvalue``, and the
+            degrees of freedom ``df_constraint``, which allow for the penalty, and ``df_denom``.
+        """
+        rows = {term: zero_test(self._fit, own) for term, own in self._fit.spec.terms.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        return _classes().WaldTestResults(None, "F", None, table=table)
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on `params`, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"alpha = 4"``, a matrix R for ``R params = 0``, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = linear_constraint(self._fit.spec.parameter_names, r_matrix)
+        effect = matrix @ self._functions.params
+        error = self._functions.errors.standard_errors(matrix)
+        if not error.all():
+            raise ValueError(
+                "A restriction involves only parameters that were held fixed, or none. "
+                "Restrict estimated parameters."
+            )
+        statistic = (effect - values) / error
+        return _classes().ContrastResults(
+            effect=effect, t=statistic, sd=error, df_denom=self._functions.errors.df
         )
-    statistic = (effect - values) / error
-    return _classes().ContrastResults(
-        effect=effect, t=statistic, sd=error, df_denom=functions.errors.df
-    )
 
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
+        """Test linear restrictions on `params` together, by Hotelling's F.
 
-def wald_test(fit: Fit, functions: Functions, restrictions: Any) -> ContrastResults:
-    """Test the restrictions together."""
-    return _joint(functions, *linear_constraint(fit.spec.parameter_names, restrictions))
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        scalar : bool
+            Accepted as in statsmodels; the statistic is always a scalar.
 
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return _joint(self._functions, *linear_constraint(self._fit.spec.parameter_names, r_matrix))
 
-def equal_rates_test(fit: Fit, functions: Functions) -> ContrastResults:
-    """Test that all levels of `alpha_by` have the same dynamics."""
-    design = fit.spec.design
-    if design.levels < 2 or fit.rates_from == "fixed":
-        raise ValueError(
-            "There are no estimated alphas to compare. Build the model with "
-            "Flode.from_formula(..., alpha_by='factor'), and fit it without fixed_alpha."
-        )
-    order = design.dynamics.order
-    shape = design.n_rates - order, len(functions.params)
-    matrix = np.eye(*shape) - np.eye(*shape, order)
-    return _joint(functions, matrix, np.zeros(len(matrix)))
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on `params` together, as `wald_test` does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix)
+
+    def wald_test_alpha(self) -> ContrastResults:
+        """Test that all levels of `alpha_by` share one alpha, or one damping and stiffness.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        design = self._fit.spec.design
+        if design.levels < 2 or self._fit.rates_from == "fixed":
+            raise ValueError(
+                "There are no estimated alphas to compare. Build the model with "
+                "Flode.from_formula(..., alpha_by='factor'), and fit it without fixed_alpha."
+            )
+        order = design.dynamics.order
+        shape = design.n_rates - order, len(self._functions.params)
+        matrix = np.eye(*shape) - np.eye(*shape, order)
+        return _joint(self._functions, matrix, np.zeros(len(matrix)))
 
 
 def _joint(functions: Functions, matrix: Array, values: Array) -> ContrastResults:

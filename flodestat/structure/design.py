@@ -176,11 +176,6 @@ class Design:
         return tuple(term for term in self.of_trials if len(term.penalties))
 
     @cached_property
-    def effect_penalties(self) -> Array:
-        """The diagonal of each part of the effects' precision, as (weights, coefficients)."""
-        return block_diag(np.empty((0, 0)), *(term.penalties for term in self.effects))
-
-    @cached_property
     def groupings(self) -> dict[str, list[GroupEffect]]:
         """The random terms of each grouping."""
         terms = [term for term in self.random if isinstance(term, GroupEffect)]
@@ -188,7 +183,7 @@ class Design:
 
     @cached_property
     def random_penalties(self) -> Array:
-        """As `effect_penalties`, followed by those of the groups' terms."""
+        """The diagonal of each part of the random terms' precision, as (weights, coefficients)."""
         return block_diag(np.empty((0, 0)), *(term.penalties for term in self.random[1:]))
 
     @cached_property
@@ -208,10 +203,10 @@ class Design:
         none = np.empty((0, *flow.grid.time.shape))
         return np.concatenate([none, *(term.forcing(flow) for term in self.effects)])
 
-    @property
+    @cached_property
     def n_effects(self) -> int:
         """The number of coefficients in a trial's effects."""
-        return self.effect_penalties.shape[1]
+        return sum(term.penalties.shape[1] for term in self.effects)
 
     @property
     def n_basis(self) -> int:

@@ -42,6 +42,7 @@ class RandomTerm(ABC):
     """Coefficients that each member of a grouping draws for itself."""
 
     grouping = TRIAL
+    name = ""  # of what varies between groups
     column = -1  # the design's column that it multiplies, if any
     shifts = False  # whether it moves a whole trial, as against bending it
 
@@ -59,11 +60,15 @@ class RandomTerm(ABC):
         return flow.operator(self.forcing(flow)).swapaxes(0, 1)
 
     def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
-        """Return the entries of `vcomp`, from the weights along the first axis.
+        """Return the entries of `vcomp`: the variance, and the weight of roughness against size.
 
-        `noise` is sigma^2 in the user's unit, and `per_time` turns a response into a forcing.
+        The weights lie along the first axis. `noise` is sigma^2 in the user's unit, and `per_time`
+        turns a response into a forcing.
         """
-        return {}
+        label = f"[{self.name}|{self.grouping}]" if self.grouping else ""
+        kind = "var_level" if self.shifts else "var" if label else "var_trial"
+        size = {kind + label: noise / weights[0] * per_time**2}
+        return size if len(weights) == 1 else {**size, f"rho{label}": weights[1] / weights[0]}
 
 
 @dataclass(frozen=True)
@@ -98,11 +103,6 @@ class TrialCurve(RandomTerm):
         """Return the curve's shapes."""
         return self.curve.shapes(flow.grid)
 
-    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
-        """Return the variance, and the weight of roughness against size."""
-        size = {"var_trial": noise / weights[0] * per_time**2}
-        return size if len(weights) == 1 else {**size, "rho": weights[1] / weights[0]}
-
 
 @dataclass(frozen=True)
 class TrialLevel(RandomTerm):
@@ -122,10 +122,6 @@ class TrialLevel(RandomTerm):
     def forcing(self, flow: Flow) -> Array:
         """Return ones."""
         return np.ones((1, *flow.grid.time.shape))
-
-    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
-        """Return the forcing's variance."""
-        return {"var_level": noise / weights[0] * per_time**2}
 
 
 @dataclass(frozen=True)
@@ -150,7 +146,7 @@ class GroupEffect(RandomTerm):
     """
 
     grouping: str = field()
-    name: str
+    name: str = field()
     column: int = field()
     curve: Curve
     centred: bool = True
@@ -160,9 +156,3 @@ class GroupEffect(RandomTerm):
     def penalties(self) -> Array:
         """The curve's, or one weight on a constant."""
         return self.curve.penalties if self.curve.n_basis > 1 else np.ones((1, 1))
-
-    def variances(self, weights: Array, noise: Any, per_time: float) -> dict[str, Any]:
-        """Return the variance and, for a curve, the weight of roughness against size."""
-        label = f"[{self.name}|{self.grouping}]"
-        size = {("var_level" if self.shifts else "var") + label: noise / weights[0] * per_time**2}
-        return size if len(weights) == 1 else {**size, f"rho{label}": weights[1] / weights[0]}

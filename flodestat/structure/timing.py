@@ -93,10 +93,8 @@ class Action:
         shapes, late = curve.shapes(flow.grid)[:, 0], curve.shapes(self._late)[:, 0]
         if self._postponed is None:
             return self._earlier.values(identity, self._held), shapes, identity
-        first, (at_first, at_last) = (
-            np.outer(identity[0], identity.diagonal()),
-            self._postponed.matrices,
-        )
+        first = np.outer(identity[0], identity.diagonal())
+        (at_first, at_last) = self._postponed.matrices
         changes, parts = identity - first, [(first, shapes, flow.operator.matrix.T)]
         if self._held:
             parts += [

@@ -20,13 +20,11 @@ _LARGE = 6  # rows a cluster
 
 def by_moments(design: Design, parts: Sequence[Batch], rates: Array, clusters: int) -> bool:
     """Say whether `cluster_products` can take these batches, and is worth it."""
-    if sum(len(batch.count) for batch in parts) < max(
-        _LARGE * clusters, 4 * parts[0].response.shape[1]
-    ):
+    rows, nodes = sum(len(batch.count) for batch in parts), parts[0].response.shape[1]
+    if rows < max(_LARGE * clusters, 4 * nodes):
         return False
-    return cheapest(design, parts, clusters) is Moments and not hides_start(
-        rates, longest_wait(parts)
-    )
+    suited = cheapest(design, parts, clusters) is Moments
+    return suited and not hides_start(rates, longest_wait(parts))
 
 
 def cluster_products(

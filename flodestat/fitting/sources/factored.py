@@ -51,10 +51,8 @@ class Factored:
         for p, q in self._pairs:
             inner = self._among(factors, p, q) * (whitened[p] @ whitened[q].T)
             block = factors[p][1] @ inner @ factors[q][1].T
-            gram[self._slices[p], self._slices[q]], gram[self._slices[q], self._slices[p]] = (
-                block,
-                block.T,
-            )
+            gram[self._slices[p], self._slices[q]] = block
+            gram[self._slices[q], self._slices[p]] = block.T
         log_determinant = float(self._count @ projection.log_determinant)
         return Weighed(
             gram[None], log_determinant, partial(self._effect_moments, projection, factors)
@@ -76,10 +74,8 @@ class Factored:
 
     def _effect_moments(self, projection: Projection, factors: Factors, second: Array) -> Array:
         reading = projection.solver[0, projection.order :]
-        read, half = (
-            [reading @ responses.T for *_, responses in factors],
-            np.zeros((len(reading),) * 2),
-        )
+        read = [reading @ responses.T for *_, responses in factors]
+        half = np.zeros((len(reading),) * 2)
         for p, q in self._pairs:
             functions = (
                 factors[p][1].T @ second[0, self._slices[p], self._slices[q]] @ factors[q][1]

@@ -76,9 +76,7 @@ class Holes:
         for part, place, shapes in layout.curves:
             own = pulled[self.nodes]
             own *= self.flat[:, None, place]
-            found[..., part] = (own.reshape(-1, len(operator)) @ shapes.T).reshape(
-                *self.nodes.shape, -1
-            )
+            found[..., part] = linalg.per_trial(shapes.T[None], own)
         found[..., -1] = self.picked(self.flat[:, layout.response] @ projection.weight)
         return found
 
@@ -91,15 +89,13 @@ class Holes:
         """
         layout, reading = self.layout, projection.solver[0, projection.order :]
         shifts = root @ _padded(reading.T)[self.nodes]
-        weighted = (lost.reshape(-1, len(second)) @ second).reshape(lost.shape)
+        weighted = linalg.per_trial(second[None], lost)
         # How each trial's effects, were it complete, covary with what it loses.
         mixed, forced = shifts.swapaxes(1, 2), reading @ operator
         scalars = weighted[..., layout.scalars] * self.flat[:, None, layout.column]
         cross = _summed(shifts, scalars) @ layout.shapes @ forced.T
         for part, place, shapes in layout.curves:
-            own = (weighted[..., part].reshape(-1, len(shapes)) @ shapes).reshape(
-                *lost.shape[:2], -1
-            )
+            own = linalg.per_trial(shapes[None], weighted[..., part])
             own *= self.flat[:, None, place]
             cross += _summed(shifts, own) @ forced.T
         cross += (mixed @ weighted[..., -1:])[..., 0].T @ self.flat[:, layout.response] @ reading.T

@@ -27,6 +27,8 @@ class Layout:
         The coefficients of trial-level columns, each one's place in the row, and its function.
     curves : list of (slice, slice, ndarray)
         The same for each input that varies.
+    pairs : list
+        Each pair of those, once.
     response : slice
     """
 
@@ -39,6 +41,7 @@ class Layout:
             shapes[part], column[part] = term.shapes(batch.grid)[:, 0], place.start
             scalars[part] = place.stop - place.start == 1
             self.curves += [] if scalars[part.start] else [(part, place, shapes[part])]
+        self.pairs = list(combinations_with_replacement(self.curves, 2))
         found = np.flatnonzero(scalars)  # as a slice if they lie together, which is quicker
         together = len(found) and np.ptp(found) < len(found)
         self.scalars: Array | slice = slice(found[0], found[-1] + 1) if together else found
@@ -58,10 +61,8 @@ class Quadratic:
         layout, moments, y = self._layout, self._moments, self._layout.response
         forced, scalars = operator.T @ plain, layout.scalars
         kernel, onto_y = forced @ forced.T, forced @ plain.T
-        grams, left = (
-            np.empty((len(moments), layout.size + 1, layout.size + 1)),
-            layout.shapes @ kernel,
-        )
+        grams = np.empty((len(moments), layout.size + 1, layout.size + 1))
+        left = layout.shapes @ kernel
         rows = np.empty((len(moments), len(left), layout.size + 1))
         rows[..., scalars] = left @ layout.shapes.T * self._among
         rows[..., -1] = np.einsum("kt,ckt->ck", layout.shapes @ onto_y, self._rows[..., y])
@@ -70,9 +71,7 @@ class Quadratic:
             right = np.einsum("st,cst->cs", onto_y, moments[:, place, y])
             grams[:, -1, part] = grams[:, part, -1] = right @ shapes.T
         grams[:, scalars], grams[..., scalars] = rows, rows.swapaxes(1, 2)
-        for (one, place, shapes), (other, at, theirs) in combinations_with_replacement(
-            layout.curves, 2
-        ):
+        for (one, place, shapes), (other, at, theirs) in layout.pairs:
             block = shapes @ (kernel * moments[:, place, at]) @ theirs.T
             grams[:, one, other], grams[:, other, one] = block, block.swapaxes(1, 2)
         grams[:, -1, -1] = np.einsum("st,cst->c", plain @ plain.T, moments[:, y, y])
@@ -85,14 +84,11 @@ class Quadratic:
         """
         layout, moments, count = self._layout, self._moments, len(whitened)
         weighted = whitened[..., : len(operator)]
-        pulled, found = (
-            weighted @ operator,
-            np.empty((len(moments), count, count + layout.size + 1)),
-        )
+        pulled = weighted @ operator
+        found = np.empty((len(moments), count, count + layout.size + 1))
         products = (whitened[:, None] @ whitened.swapaxes(1, 2)).reshape(count**2, -1)
-        found[..., :count] = (moments.reshape(len(moments), -1) @ products.T).reshape(
-            -1, count, count
-        )
+        among = moments.reshape(len(moments), -1) @ products.T
+        found[..., :count] = among.reshape(-1, count, count)
         rest = found[..., count:]
         rest[..., layout.scalars] = np.einsum("ckw,awk->cak", self._rows, pulled @ layout.shapes.T)
         for part, place, shapes in layout.curves:
@@ -110,13 +106,10 @@ class Quadratic:
             half += (rows[..., part] @ shapes * self._rows[..., place]).sum(axis=0)
             mixed += np.einsum("cs,cst->st", second[:, -1, part] @ shapes, moments[:, place, y])
         forcing = basis @ half
-        for (one, place, shapes), (other, at, theirs) in combinations_with_replacement(
-            layout.curves, 2
-        ):
+        for (one, place, shapes), (other, at, theirs) in layout.pairs:
             functions = shapes.T @ second[:, one, other] @ theirs
-            forcing += np.einsum("cst,cst->st", functions, moments[:, place, at]) / (
-                1 + (one == other)
-            )
+            functions /= 1 + (one == other)
+            forcing += np.einsum("cst,cst->st", functions, moments[:, place, at])
         squares = np.einsum("c,cst->st", second[:, -1, -1] / 2, moments[:, y, y])
         forced = reading @ operator
         half = forced @ forcing @ forced.T + (forced @ mixed + reading @ squares) @ reading.T

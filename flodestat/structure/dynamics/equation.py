@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -28,15 +27,16 @@ class Operator(Protocol):
         """Return the response and its derivatives below the order, on a new last axis."""
 
 
-class Dynamics(ABC):
+class Dynamics:
     """The equation ``y^(n) + rates[0] y^(n-1) + ... + rates[n-1] y = forcing``.
 
-    ``rates[k]`` therefore has the unit time^-(k+1), and lies between 0 and `upper_bounds`.
+    ``rates[k]`` therefore has the unit time^-(k+1), and lies between 0 and `upper_bounds`. The
+    defaults are those of order zero.
     """
 
     key: ClassVar[str]
-    names: ClassVar[tuple[str, ...]]
-    state_names: ClassVar[tuple[str, ...]]
+    names: ClassVar[tuple[str, ...]] = ()
+    state_names: ClassVar[tuple[str, ...]] = ()
     simpler: ClassVar[str] = ""  # what to fit when a rate is too fast for the samples
     hidden_state: ClassVar[bool] = False  # whether part of the initial state is not observed
 
@@ -45,17 +45,17 @@ class Dynamics(ABC):
         """The number of rates, and of initial conditions."""
         return len(self.names)
 
-    @abstractmethod
     def candidates(self, step: float) -> Array:
         """Return rows of rates among which to look for a start, given the sampling step."""
+        return np.empty((1, 0))
 
-    @abstractmethod
     def upper_bounds(self, step: float) -> Array:
         """Return the rates beyond which samples this far apart can tell nothing."""
+        return np.empty(0)
 
-    @abstractmethod
     def derived(self) -> dict[str, tuple[float, Array]]:
         """Return readable quantities ``factor * prod(rates ** powers)`` as (factor, powers)."""
+        return {}
 
     def anchor_points(self, points: int) -> int:
         """Return how many first responses of a trial give its initial state."""

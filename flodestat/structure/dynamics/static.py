@@ -29,20 +29,6 @@ class Static(Dynamics):
     """The equation of order zero, with no rates and no initial state."""
 
     key = "static"
-    names = ()
-    state_names = ()
-
-    def candidates(self, step: float) -> Array:
-        """Return the one, empty, set of rates."""
-        return np.empty((1, 0))
-
-    def upper_bounds(self, step: float) -> Array:
-        """Return no bounds."""
-        return np.empty(0)
-
-    def derived(self) -> dict[str, tuple[float, Array]]:
-        """Return no quantities."""
-        return {}
 
     def operator(self, rates: Array, time: Array) -> Operator:
         """Return the identity."""
