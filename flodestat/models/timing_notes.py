@@ -57,8 +57,7 @@ def _about_delays(fit: Fit) -> Iterator[str]:
             yield (
                 f"The data do not determine the delay of {name!r}, which needs a clear effect of "
                 "changes that differ between trials. The best of many delays flatters that "
-                f"effect's test and band. Give the delay, as in lag({name}, {limit / 2:.2g}), or "
-                "none."
+                f"effect's band. Give the delay, as in lag({name}, {limit / 2:.2g}), or none."
             )
         elif at_limit and delay < timing.delay / 2:
             yield (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,6 +35,19 @@ class Fit:
     def sample(self) -> Sample:
         """Return the training data as the engine saw them."""
         return Sample.build(self.spec.trials, self.spec.design, self.scaling)
+
+    def searched(self, columns: Sequence[int]) -> int:
+        """Return among how many delays these columns could choose, if they have no effect.
+
+        A delay that a clear effect of other columns determines leaves them no choice.
+        """
+        design, count = self.spec.design, 1
+        for name, timing in design.delays.items():
+            sharing = {t.column for t in design.timings if t.estimated and t.source == name}
+            others, starts = list(sharing - set(columns)), len(timing.starts(design.step))
+            if sharing & set(columns) and not self.uncertainty.evident(others, 0.05 / starts):
+                count *= starts
+        return count
 
     @property
     def rates_from(self) -> str | None:

@@ -27,9 +27,10 @@ def zero_test(fit: Fit, columns: list[int]) -> dict[str, float]:
     """Return the test that these columns' coefficients are zero everywhere."""
     uncertainty = fit.uncertainty
     statistic, df = uncertainty.tests[fit.spec.tested.index(columns)]
+    pvalue = f_pvalue(statistic, df, uncertainty.df) * fit.searched(columns)
     return {
         "statistic": statistic,
-        "pvalue": float(f_pvalue(statistic, df, uncertainty.df)),
+        "pvalue": float(np.minimum(pvalue, 1.0)),
         "df_constraint": df,
         "df_denom": uncertainty.df,
     }
@@ -43,6 +44,8 @@ class Hypotheses:
 
     def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
         """Test, for each term, that it is zero everywhere; a factor's columns go together.
+
+        The p-value of a term with an estimated delay is multiplied by the number of delays tried.
 
         Parameters
         ----------

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
@@ -242,6 +243,24 @@ def test_a_delay_in_doubt_gets_a_note():
     assert "on its limit of 0," in timing_notes(fit("y ~ lag(x)", early))
     idle = fit("y ~ lag(x, 0.06) + lag(z)", LATE.assign(z=frame_of(1).x))
     assert "do not determine the delay of 'z'" in timing_notes(idle)
+
+
+def test_the_search_for_a_delay_does_not_make_an_idle_input_significant():
+    pvalues = []
+    for seed in range(10):
+        frame = frame_of(seed, 30, 20).assign(z=np.random.default_rng(100 + seed).normal(size=600))
+        res = fit("y ~ x + const(lag(z, upto=0.6))", frame, n_basis=5)
+        pvalues.append(res.wald_test_terms().table.pvalue.iloc[-1])
+        assert_allclose(res.pvalues.iloc[-1], pvalues[-1])
+    assert np.median(pvalues) > 0.25
+
+
+def test_only_a_term_that_chose_its_delay_pays_for_the_search():
+    frame = LATE.assign(z=frame_of(1).x, odd=LATE.trial % 2)
+    table = fit("y ~ lag(x) + lag(x):odd + lag(z, upto=0.01)", frame).wald_test_terms().table
+    plain = stats.f.sf(table.statistic, table.df_constraint, table.df_denom)
+    tried = pd.Series({"Intercept": 1, "lag(x)": 16, "lag(x):odd": 1, "lag(z, upto=0.01)": 2})
+    assert_allclose(table.pvalue, np.minimum(plain * tried[table.index], 1))
 
 
 def test_a_users_own_names_keep_their_meaning(tmp_path):
