@@ -50,10 +50,8 @@ def _about_delays(fit: Fit) -> Iterator[str]:
     for index, (name, timing) in enumerate(design.delays.items(), design.n_rates):
         delay, limit = fit.estimate.theta[index], timing.delay * spec.span
         margin = t_quantile(errors.df, 0.05) * np.sqrt(errors.covariance[index, index])
-        columns = [t.column for t in design.timings if t.estimated and t.source == name]
-        evident = errors.evident(columns, 0.05 / len(timing.starts(design.step)))
         at_limit = not 1e-9 < delay / timing.delay < 1 - 1e-9
-        if not evident or (margin > timing.delay / 2 and not at_limit):
+        if not fit.delay_evident(name) or (margin > timing.delay / 2 and not at_limit):
             yield (
                 f"The data do not determine the delay of {name!r}, which needs a clear effect of "
                 "changes that differ between trials. The best of many delays flatters that "

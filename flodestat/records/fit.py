@@ -36,6 +36,13 @@ class Fit:
         """Return the training data as the engine saw them."""
         return Sample.build(self.spec.trials, self.spec.design, self.scaling)
 
+    def delay_evident(self, name: str, without: Sequence[int] = ()) -> bool:
+        """Say whether an input has a clear effect, allowing for the search for its delay."""
+        design = self.spec.design
+        columns = [column for column in design.late_columns(name) if column not in without]
+        tried = len(design.delays[name].starts(design.step))
+        return self.uncertainty.evident(columns, 0.05 / tried)
+
     def searched(self, columns: Sequence[int]) -> int:
         """Return among how many delays these columns could choose, if they have no effect.
 
@@ -43,10 +50,9 @@ class Fit:
         """
         design, count = self.spec.design, 1
         for name, timing in design.delays.items():
-            sharing = {t.column for t in design.timings if t.estimated and t.source == name}
-            others, starts = list(sharing - set(columns)), len(timing.starts(design.step))
-            if sharing & set(columns) and not self.uncertainty.evident(others, 0.05 / starts):
-                count *= starts
+            shared = set(design.late_columns(name)) & set(columns)
+            if shared and not self.delay_evident(name, without=columns):
+                count *= len(timing.starts(design.step))
         return count
 
     @property

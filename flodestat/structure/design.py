@@ -72,6 +72,10 @@ class Design:
         """The inputs whose delays are estimated, by name."""
         return {timing.source: timing for timing in self.timings if timing.estimated}
 
+    def late_columns(self, name: str) -> list[int]:
+        """Return the columns that share an input's estimated delay."""
+        return [t.column for t in self.timings if t.estimated and t.source == name]
+
     @cached_property
     def plain(self) -> bool:
         """Whether shortcuts know it: all terms are curves with no timing, and theta the rates."""
